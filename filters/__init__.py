@@ -1,0 +1,1 @@
+"""From steps to coefficients to a running chain, and the analysis of filters."""

@@ -1,0 +1,197 @@
+"""Low-, high-, band-pass and band-stop designs, by order or from tolerances, checked against their mask."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hofz.filters.butterworth import butterworth
+from hofz.filters.coefficients import Coefficients, Recursive, Taps
+from hofz.filters.steps import IIR_METHODS, MAX_ORDER, MAX_SOLVED_TAPS, MAX_TAPS, OneEdge, TwoEdges
+from hofz.kernels.errors import SpecError
+from hofz.kernels.protocol import Host
+
+_RIPPLE_DB, _ATTENUATION_DB = 1.0, 60.0  # where a size follows from tolerances that were left out
+_SLACK_DB = 1e-3
+BandStep = OneEdge | TwoEdges
+
+
+def below_nyquist(field: str, hz: float, fs: float) -> float:
+    if hz >= fs / 2:
+        raise SpecError(f"{field}: {hz:g} Hz is not below half the sample rate ({fs / 2:g} Hz). Lower it, or check fs.")
+    return hz
+
+
+def cutoffs(step: BandStep, fs: float) -> tuple[float, ...]:
+    fields = ("cutoff_hz",) if isinstance(step, OneEdge) else ("low_hz", "high_hz")
+    return tuple(below_nyquist(field, getattr(step, field), fs) for field in fields)
+
+
+@dataclass(frozen=True)
+class _Mask:
+    bands: list[tuple[float, float]]
+    passes: list[bool]
+    ripple_db: float | None
+    attenuation_db: float | None
+
+    def misses(self, freqs: Host, gain: Host) -> list[str]:
+        level = 20 * np.log10(np.maximum(gain, 1e-300))
+        inside = [(freqs >= low) & (freqs <= high) for low, high in self.bands]
+        passing = np.any([part for part, passes in zip(inside, self.passes, strict=True) if passes], axis=0)
+        stopping = np.any(inside, axis=0) & ~passing
+        ripple, attenuation = np.ptp(np.append(level[passing], 0)), -level[stopping].max()
+        found = []
+        if self.ripple_db and ripple > self.ripple_db + _SLACK_DB:
+            found.append(f"the pass band varies by {ripple:.3g} dB, not {self.ripple_db:g} dB")
+        if self.attenuation_db and attenuation < self.attenuation_db - _SLACK_DB:
+            found.append(f"the stop band is only {attenuation:.3g} dB down, not {self.attenuation_db:g} dB")
+        if level.max() > max(level[passing].max(), 0) + 0.5 or level.max() > 3:
+            found.append(f"its gain peaks at {gain.max():,.4g} near {freqs[gain.argmax()]:.6g} Hz")
+        return found
+
+
+def _mask(step: BandStep, fs: float, widths: tuple[float, ...], sized: bool) -> _Mask:
+    """The cutoff keeps SciPy's meaning for each method, and the transition band lies accordingly."""
+    edges = cutoffs(step, fs)
+    passes = [(step.op in ("lowpass", "bandstop")) == (band % 2 == 0) for band in range(len(edges) + 1)]
+    into_pass_band = {"cheby1": 0.0, "ellip": 0.0, "cheby2": 1.0}.get(step.method, 0.5)
+    points = [0.0]
+    for edge, width, passes_below in zip(edges, widths, passes, strict=False):
+        low = edge - width * (into_pass_band if passes_below else 1 - into_pass_band)
+        points += [low, low + width]
+    points.append(fs / 2)
+    if any(a >= b for a, b in pairwise(points)):
+        raise SpecError(
+            f"transition_hz: a width of {max(widths):g} Hz leaves no room for the bands beside it, between 0 and "
+            f"{fs / 2:g} Hz. Narrow it."
+        )
+    ripple, attenuation = step.ripple_db, step.attenuation_db
+    if not sized:
+        ripple, attenuation = ripple or _RIPPLE_DB, attenuation or _ATTENUATION_DB
+    return _Mask(list(zip(points[::2], points[1::2], strict=True)), passes, ripple, attenuation)
+
+
+def design_band(step: BandStep, fs: float) -> tuple[Coefficients, list[str]]:
+    width = step.transition_hz
+    widths = width if isinstance(width, tuple) else (width, width) if width else None
+    coefficients, misses = (_design_iir if step.method in IIR_METHODS else _design_fir)(step, fs, widths)
+    remedy = "Raise the order" if step.method in IIR_METHODS else "Use more taps, or equal transition widths"
+    return coefficients, [f"the design misses its mask: {miss}. {remedy}." for miss in misses]
+
+
+def _design_iir(step: BandStep, fs: float, widths: tuple[float, ...] | None) -> tuple[Coefficients, list[str]]:
+    edges = cutoffs(step, fs)
+    if widths is None and step.method == "butter":
+        return _usable(butterworth(step.op, step.order or 4, [edge / fs for edge in edges]), step), []
+
+    from scipy import signal
+
+    def roots_of(order: int) -> tuple[Host, Host, float]:
+        ripple, attenuation = step.ripple_db or _RIPPLE_DB, step.attenuation_db or _ATTENUATION_DB
+        with np.errstate(all="ignore"):
+            zeros, poles, gain = signal.iirfilter(
+                order, np.squeeze(edges), ripple, attenuation, step.op, ftype=step.method, output="zpk", fs=fs
+            )
+        return zeros, poles, gain
+
+    order, misses = step.order or 4, []
+    if widths is not None:
+        mask = _mask(step, fs, widths, sized=step.order is not None)
+        freqs = np.concatenate([np.linspace(*band, 65) for band in mask.bands])
+        for order in [step.order] if step.order else range(1, MAX_ORDER + 1):
+            with np.errstate(all="ignore"):
+                gain = abs(signal.freqz_zpk(*roots_of(order), freqs, fs=fs)[1])
+            if not (misses := mask.misses(freqs, gain)):
+                break
+        if misses and not step.order:
+            raise SpecError(
+                f"transition_hz: no {step.method} filter up to order {MAX_ORDER} meets these tolerances. "
+                "Widen the transition, relax them, or use ellip."
+            )
+    return _usable(signal.zpk2sos(*roots_of(order)), step), misses
+
+
+def _usable(sos: Host, step: BandStep) -> Recursive:
+    sections = Recursive.from_sos(sos)
+    if not (np.isfinite(sos).all() and abs(sos[0, :3]).max() > 1e-200 and sections.stable):
+        raise SpecError(
+            f"order: this {step.op} is too sharp, or too near 0 Hz or half the sample rate, for float64. "
+            "Lower the order, or resample first."
+        )
+    return sections
+
+
+def _design_fir(step: BandStep, fs: float, widths: tuple[float, ...] | None) -> tuple[Coefficients, list[str]]:
+    from scipy import signal
+
+    edges, count = cutoffs(step, fs), step.num_taps
+    if count and count % 2 == 0 and (step.method == "firls" or step.op in ("highpass", "bandstop")):
+        raise SpecError(f"num_taps: a {step.method} {step.op} needs an odd number. Use {count + 1}.")
+    plain_window = step.method == "window" and not (step.attenuation_db or step.ripple_db)
+    if widths is None:
+        assert count
+        if plain_window:
+            return Taps(signal.firwin(count, edges, pass_zero=step.op, fs=fs)), []
+        room = float(np.diff([0, *edges, fs / 2]).min())
+        widths = (min(0.9 * room, fs * max((step.attenuation_db or _ATTENUATION_DB) - 2, 13) / (14.36 * count)),) * 2
+    mask = _mask(step, fs, widths, sized=count is not None)
+    pass_error = math.tanh((mask.ripple_db or _RIPPLE_DB) * math.log(10) / 40)
+    stop_error = 10 ** (-(mask.attenuation_db or _ATTENUATION_DB) / 20)
+    kaiser_db, narrowest = -20 * math.log10(min(pass_error, stop_error)), min(widths) / fs
+    limit = MAX_TAPS if step.method == "window" else MAX_SOLVED_TAPS
+
+    def attempt(count: int) -> tuple[Coefficients, list[str]]:
+        if count > limit:
+            remedy = "Widen transition_hz" if step.method == "window" else "Use method window"
+            raise SpecError(f"num_taps: {count:,} taps are over the limit of {limit:,} for {step.method}. {remedy}.")
+        emphasis = pass_error / stop_error if mask.ripple_db and mask.attenuation_db else 1.0
+        weights = np.where(mask.passes, 1.0, emphasis)
+        if step.method == "window":
+            decibels = signal.kaiser_atten(count, 2 * narrowest) if step.num_taps and plain_window else kaiser_db
+            taps = signal.firwin(count, edges, window=("kaiser", signal.kaiser_beta(decibels)), pass_zero=step.op, fs=fs)
+        elif step.method == "firls":
+            with warnings.catch_warnings(action="ignore"):
+                taps = signal.firls(count, np.ravel(mask.bands), np.repeat(mask.passes, 2), weight=weights**2, fs=fs)
+        else:
+            taps = _remez(count, mask, weights, fs)
+        size = max(8192, min(16 << count.bit_length(), 2 * MAX_TAPS))
+        ends = np.ravel(mask.bands)
+        at_ends = [abs((taps * np.exp(-2j * np.pi * hz / fs * np.arange(count))).sum()) for hz in ends]
+        freqs, gain = np.append(np.fft.rfftfreq(size, 1 / fs), ends), np.append(abs(np.fft.rfft(taps, size)), at_ends)
+        return Taps(taps), mask.misses(freqs, gain)
+
+    if count:
+        return attempt(count)
+    # Kaiser's estimates of the length, which often fall a little short.
+    needed = -10 * math.log10(pass_error * stop_error) - 13 if step.method == "remez" else kaiser_db - 7.95
+    count = int(max(needed, 1) / (14.36 * narrowest) + 2) | 1
+    for _ in range(16):
+        designed, misses = attempt(count)
+        count = int(count * 1.04 + 2) | 1
+        if count > limit or not any("band" in miss for miss in misses):
+            break
+    return designed, misses
+
+
+def _remez(count: int, mask: _Mask, weights: Host, fs: float) -> Host:
+    from scipy import signal
+
+    # SciPy's routine reads out of bounds unless its grid puts enough points into the bands.
+    covered = sum(high - low for low, high in mask.bands) / (fs / 2)
+    density = max(16, math.ceil(4 / covered))
+    try:
+        if count < 3 or density > 1024:
+            raise ValueError("the bands are too narrow")
+        taps = signal.remez(count, np.ravel(mask.bands), np.array(mask.passes, float), weight=weights, fs=fs, grid_density=density)
+        if not np.isfinite(taps).all():
+            raise ValueError("the taps are not finite")
+    except ValueError as error:
+        raise SpecError(
+            f"num_taps: remez does not converge with {count} taps. Use fewer taps, a narrower transition, "
+            "or method firls."
+        ) from error
+    return np.asarray(taps)

@@ -1,0 +1,129 @@
+"""A running chain: a design's stages one after another, on a whole record or block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+
+from hofz.filters.bridge import Bridge
+from hofz.filters.design import Design
+from hofz.filters.gaps import Splitter, filter_stretches, runner_for
+from hofz.filters.running import End
+from hofz.filters.spool import Store
+from hofz.filters.steps import Gaps
+from hofz.kernels.errors import SpecError
+from hofz.kernels.protocol import Array, Backend, Host
+
+T = TypeVar("T")
+_SMALLEST_BLOCK = 1 << 12
+_GLANCE = 1 << 14  # samples searched for a gap before a record is taken to have none
+
+
+def output_dtype(dtype: Any, complex_filter: bool = False) -> np.dtype:
+    """float32 and complex64 stay narrow; all else becomes float64 or complex128."""
+    dtype = np.dtype(dtype)
+    narrow = (dtype.kind, dtype.itemsize) in (("f", 2), ("f", 4), ("c", 8))
+    return np.dtype(("Dd", "Ff")[narrow][not (complex_filter or dtype.kind == "c")])
+
+
+def _dtypes(design: Design, dtype: Any) -> tuple[np.dtype, np.dtype]:
+    """The type between stages, and that of the output."""
+    out = output_dtype(dtype, design.is_complex)
+    return np.result_type(out, float) if out.char in "fF" and design.needs_float64 else out, out
+
+
+def check_gaps(gaps: str) -> None:
+    if gaps not in get_args(Gaps):
+        raise SpecError(f"gaps: {gaps!r} is not one of {', '.join(get_args(Gaps))}.")
+
+
+def _refuse_gaps(backend: Backend, x: Array, position: int) -> None:
+    if x.size and not backend.all_finite(x):
+        sample, channel = np.argwhere(~np.isfinite(backend.to_host(x)).T)[0]
+        raise SpecError(
+            f"gaps: channel {channel} has a gap (NaN, infinity or a missing value) at sample {position + sample}. "
+            "Use gaps split or interpolate."
+        )
+
+
+def filter_whole(design: Design, backend: Backend, x: Array, dtype: Any, gaps: str = "split") -> Array:
+    """Filters (channels, samples) of any layout. The result is on the back end."""
+    work, out = _dtypes(design, dtype)
+    if not x.size:
+        return backend.xp.empty((len(x), design.output_length(x.shape[1])), out)
+    x, store = backend.rows(x, work), Store(backend, streaming=False)
+    bridge = Bridge(store, len(x), design.output_length) if gaps == "interpolate" else None
+    if bridge:
+        (x,) = bridge.feed(x, last=True)
+    elif gaps == "error":
+        _refuse_gaps(backend, x, 0)
+    for stage in design.running_stages:
+        # Searching a long record for gaps costs a pass over memory. Filtering it and looking at the result does not.
+        if backend.all_finite(x if x.size <= _GLANCE else x[0, :_GLANCE]):
+            runner = runner_for(stage, store)
+            with np.errstate(invalid="ignore", over="ignore"):
+                (y,) = runner.feed(x, End.RECORD)
+            if x.size <= _GLANCE or not runner.met_gap(x, y):
+                x = y
+                continue
+        x = filter_stretches(stage, store, x)
+    return backend.rows(bridge.restore(x) if bridge else x, out)
+
+
+class Chain:
+    """Filters (channels, samples) blocks. It may keep the blocks that it is fed, which must then stay unchanged."""
+
+    def __init__(self, design: Design, backend: Backend, channels: int, dtype: Any, gaps: str = "split") -> None:
+        self.backend, self.channels, self.gaps, self.position = backend, channels, gaps, 0
+        self.work_dtype, self.dtype = _dtypes(design, dtype)
+        store = Store(backend, streaming=True)
+        self.bridge = Bridge(store, channels, design.output_length) if gaps == "interpolate" else None
+        self.stages: list[Bridge | Splitter] = [self.bridge] if self.bridge else []
+        self.stages += [Splitter(stage, store, channels) for stage in design.running_stages]
+
+    def feed(self, x: Array) -> Iterator[Array]:
+        x = self.backend.rows(x, self.work_dtype)
+        if self.gaps == "error":
+            _refuse_gaps(self.backend, x, self.position)
+        self.position += x.shape[1]
+        return self._through(0, [x])
+
+    def flush(self) -> Iterator[Array]:
+        nothing = self.backend.xp.empty((self.channels, 0), self.work_dtype)
+        for index, stage in enumerate(self.stages):
+            yield from self._through(index + 1, stage.feed(nothing, last=True))
+
+    def _through(self, index: int, blocks: Iterable[Array]) -> Iterator[Array]:
+        for block in blocks:
+            if not block.shape[1]:
+                continue
+            if index < len(self.stages):
+                yield from self._through(index + 1, self.stages[index].feed(block, last=False))
+            else:
+                yield self.backend.rows(self.bridge.restore(block) if self.bridge else block, self.dtype)
+
+    def stream(self, blocks: Iterable[Host]) -> Iterator[Host]:
+        """Host blocks in, host blocks out; in between the signal stays on the back end."""
+
+        def outputs() -> Iterator[Array]:
+            for block in self.backend.uploads(blocks, self.work_dtype):
+                yield from self.feed(block)
+            yield from self.flush()
+
+        with self.backend.guard():
+            yield from self.backend.downloads(outputs())
+
+
+def with_smaller_blocks(backend: Backend, attempt: Callable[[int], T]) -> T:
+    """Calls attempt(samples in a block), and again with a quarter of that for as long as memory runs out."""
+    samples = backend.block_samples()
+    while True:
+        try:
+            return attempt(samples)
+        except MemoryError:
+            if samples <= _SMALLEST_BLOCK:
+                raise
+        samples //= 4
+        backend.release_memory()  # only now: the exception's frames held the arrays

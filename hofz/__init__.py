@@ -1,0 +1,48 @@
+"""hofz filters recordings, from one array to a whole archive, and tells you exactly which filter it applied."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hofz.kernels.errors import (
+    AccessError,
+    BackendError,
+    FormatError,
+    HofzError,
+    HofzWarning,
+    SpecError,
+    StorageError,
+)
+from hofz.kernels.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from hofz.arrays import Stream, convolve, czt, dft, filter, idft, response, ztransform
+    from hofz.client import Client, JobError, ServiceError, TransportError
+    from hofz.filters.design import Design, design
+    from hofz.filters.response import Response
+    from hofz.formats.loaded import read
+
+__all__ = [
+    "AccessError", "BackendError", "Client", "Design", "FormatError", "HofzError", "HofzWarning", "JobError",
+    "Response", "ServiceError", "SpecError", "StorageError", "Stream", "TransportError", "__version__", "convolve",
+    "czt", "design", "dft", "filter", "idft", "read", "response", "ztransform",
+]  # fmt: skip
+
+# Everything heavy is imported on first use, so that `hofz --help` is instant.
+_HOMES = {
+    **dict.fromkeys(["Stream", "convolve", "czt", "dft", "filter", "idft", "response", "ztransform"], "arrays"),
+    **dict.fromkeys(["Client", "JobError", "ServiceError", "TransportError"], "client"),
+    **dict.fromkeys(["Design", "design"], "filters.design"),
+    "Response": "filters.response",
+    "read": "formats.loaded",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'hofz' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"hofz.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,239 @@
+"""The Python functions on arrays."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hofz.filters import transforms
+from hofz.filters.chain import Chain, check_gaps, filter_whole, output_dtype, with_smaller_blocks
+from hofz.filters.design import Design, design
+from hofz.filters.response import Grid, Response
+from hofz.kernels import get_backend
+from hofz.kernels.errors import HofzWarning, SpecError
+from hofz.kernels.protocol import Array, Backend, Host
+
+
+def _on_device(x: Any) -> bool:
+    return type(x).__module__.partition(".")[0] == "cupy"
+
+
+def as_signal(x: Any, name: str = "x") -> Array:
+    """An array of numbers with at least one axis. Masked values and None become NaN."""
+    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biufc":
+        x = x.astype(output_dtype(x.dtype)).filled(np.nan)
+    elif not _on_device(x):
+        try:
+            x = np.asarray(x)
+            x = x.astype(float) if x.dtype == object else x
+        except (TypeError, ValueError) as error:
+            raise SpecError(f"{name}: is not an array of numbers ({error}).") from None
+    if x.dtype.kind not in "biufc":
+        raise SpecError(f"{name}: holds {x.dtype}, not numbers.")
+    if not x.ndim:
+        raise SpecError(f"{name}: is a single value. Give an array of samples.")
+    return x
+
+
+class Layout:
+    """Turns an array into (channels, samples), and results back."""
+
+    def __init__(self, x: Array, axis: int) -> None:
+        if not isinstance(axis, int | np.integer) or not -x.ndim <= axis < x.ndim:
+            raise SpecError(f"axis: {axis!r} is not an axis of an array of shape {x.shape}.")
+        self.axis, turned = axis, x.swapaxes(axis, -1)
+        self.outer = turned.shape[:-1]
+        self.rows = turned.reshape(int(np.prod(self.outer)) if self.outer else 1, turned.shape[-1])
+
+    def restore(self, y: Array) -> Array:
+        return y.reshape(*self.outer, y.shape[1]).swapaxes(self.axis, -1)
+
+
+def _backend_for(x: Array, name: str) -> Backend:
+    if _on_device(x) and name not in ("auto", "cuda"):
+        raise SpecError(f"backend: {name} cannot take a CuPy array. Use cuda, or pass x.get().")
+    return get_backend("cuda" if _on_device(x) else name)
+
+
+def _runnable(steps: Any, fs: float | None) -> Design:
+    plan = design(steps, fs).require_runnable()
+    for note in plan.warnings:
+        warnings.warn(note, HofzWarning, stacklevel=3)
+    return plan
+
+
+def filter(
+    x: ArrayLike, steps: Any, fs: float | None = None, axis: int = -1, backend: str = "auto", gaps: str = "split"
+) -> Host:
+    """Filters x along `axis`. float32 stays float32, integers become float64, and a CuPy array stays on its device.
+
+    >>> filter([2.0, 4.0, 6.0], [{"op": "moving_mean", "window": 2}])
+    array([1., 3., 5.])
+    """
+    check_gaps(gaps)
+    plan, signal = _runnable(steps, fs), as_signal(x)
+    layout, engine = Layout(signal, axis), _backend_for(signal, backend)
+    with engine.guard():
+        if engine.xp is np or _on_device(signal) or not signal.size:
+            y = filter_whole(plan, engine, layout.rows, signal.dtype, gaps)
+            y = y if _on_device(signal) else engine.to_host(y)
+        else:
+            y = _through_device(plan, engine, layout.rows, gaps)
+    result: Host = layout.restore(y)
+    return result
+
+
+def _through_device(plan: Design, engine: Backend, x: Host, gaps: str) -> Host:
+    """Streams a host array, so that transfers overlap the work and the array need not fit the device."""
+
+    def attempt(block_samples: int) -> Host:
+        chain, size, done = Chain(plan, engine, len(x), x.dtype, gaps), max(block_samples // len(x), 1), 0
+        y = np.empty((len(x), plan.output_length(x.shape[1])), chain.dtype)
+        for block in chain.stream(x[:, first : first + size] for first in range(0, x.shape[1], size)):
+            y[:, done : done + block.shape[1]] = block
+            done += block.shape[1]
+        return y
+
+    return with_smaller_blocks(engine, attempt)
+
+
+class Stream:
+    """Filters a signal block by block. The outputs of `process` and `flush`, joined, equal `filter` on the whole.
+
+    Zero phase, centred and resampling steps hold samples back until enough have followed them.
+    """
+
+    def __init__(
+        self, steps: Any, fs: float | None = None, axis: int = -1, backend: str = "auto", gaps: str = "split"
+    ) -> None:
+        check_gaps(gaps)
+        self.design = _runnable(steps, fs)
+        self._options = axis, backend, gaps
+        self._chain: Chain | None = None
+        self._layout, self._dtype = Layout(np.empty(0), -1), np.dtype(float)
+        self._device = self._flushed = False
+
+    def process(self, block: ArrayLike) -> Host:
+        if self._flushed:
+            raise SpecError("block: the stream was flushed. Make a new Stream for another record.")
+        (axis, backend, gaps), signal = self._options, as_signal(block, "block")
+        layout, dtype = Layout(signal, axis), output_dtype(signal.dtype, self.design.is_complex)
+        if self._chain is None:
+            self._layout, self._dtype, self._device = layout, dtype, _on_device(signal)
+            if signal.size:
+                self._chain = Chain(self.design, _backend_for(signal, backend), len(layout.rows), dtype, gaps)
+        if not signal.size or self._chain is None:
+            return self._joined([])
+        if layout.outer != self._layout.outer:
+            raise SpecError(f"block: its channels have shape {layout.outer}, but earlier ones {self._layout.outer}.")
+        if not np.can_cast(dtype, self._dtype):
+            raise SpecError(f"block: {signal.dtype} does not fit the stream's {self._dtype}. Convert it first.")
+        return self._joined(self._chain.feed(layout.rows.copy()))  # the caller may refill the block
+
+    def flush(self) -> Host:
+        """The outputs that were held back. This ends the stream."""
+        rest = self._joined(self._chain.flush() if self._chain and not self._flushed else [])
+        self._flushed = True
+        return rest
+
+    def _joined(self, blocks: Iterable[Array]) -> Host:
+        engine = self._chain.backend if self._chain else get_backend("cuda" if self._device else "numpy")
+        with engine.guard():
+            y = engine.xp.concatenate([engine.xp.empty((len(self._layout.rows), 0), self._dtype), *blocks], axis=1)
+            result: Host = self._layout.restore(y if self._device else engine.to_host(y))
+        return result
+
+
+def response(
+    steps: Any,
+    fs: float | None = None,
+    n: int = 512,
+    whole: bool = False,
+    freqs_hz: ArrayLike | None = None,
+    backend: str = "auto",
+    *,
+    spacing: str = "linear",
+    low_hz: float | None = None,
+    high_hz: float | None = None,
+) -> Response:
+    """The frequency response at `freqs_hz`, or at n points as in SciPy's freqz, or from `low_hz` to `high_hz`.
+
+    >>> float(abs(response([{"op": "fir", "taps": [0.5, 0.5]}], n=2).h[0]))
+    1.0
+    """
+    plan = design(steps, fs)
+    result = Response(plan, Grid.checked(plan.fs, n, whole, freqs_hz, spacing, low_hz, high_hz), get_backend(backend))
+    result.h  # noqa: B018  # computed now, so that errors and the cost belong to this call
+    return result
+
+
+def _complete(x: Any, name: str) -> Host:
+    signal = as_signal(x, name)
+    array: Host = signal.get() if _on_device(signal) else signal
+    if not np.isfinite(array).all():
+        raise SpecError(f"{name}: holds a gap (NaN or infinity), which would spoil every output. Fill it first.")
+    return array
+
+
+def ztransform(x: ArrayLike, z: ArrayLike, backend: str = "auto") -> Host:
+    """X(z), the sum of x[n] z^-n along the last axis, at any complex points."""
+    layout, points = Layout(_complete(x, "x"), -1), _complete(np.ravel(z), "z").astype(complex)
+    engine = get_backend(backend)
+    with engine.guard():
+        values = np.array([transforms.ztransform(engine, row, points) for row in layout.rows], complex)
+    result: Host = values.reshape((*layout.outer, *np.shape(z)))[()]
+    return result
+
+
+def czt(x: ArrayLike, m: int | None = None, w: complex | None = None, a: complex = 1, backend: str = "auto") -> Host:
+    """The chirp-z transform: X(z) at the m points z = a w^-k of a circle or spiral, as in SciPy's czt."""
+    layout, engine = Layout(_complete(x, "x"), -1), get_backend(backend)
+    m = layout.rows.shape[1] if m is None else m
+    if not isinstance(m, int | np.integer) or m < 1:
+        raise SpecError(f"m: {m!r} is not a whole number of at least 1.")
+    if not all(np.isfinite(value) and value != 0 for value in (a, 1 if w is None else w)):
+        raise SpecError("a, w: must be finite, and not 0.")
+    with engine.guard(), np.errstate(all="ignore"):
+        values = [transforms.czt(engine, row, int(m), w, a) for row in layout.rows]
+    return np.array(values, complex).reshape(*layout.outer, m)
+
+
+def _fourier(x: ArrayLike, name: str, axis: int, backend: str, inverse: bool) -> Host:
+    signal = _complete(x, name)
+    layout, engine, dtype = Layout(signal, axis), get_backend(backend), output_dtype(signal.dtype, True)
+    if not signal.size:
+        return np.empty(signal.shape, dtype)
+    with engine.guard():
+        result: Host = layout.restore(engine.to_host(engine.fft(engine.rows(layout.rows, dtype), inverse)))
+    return result
+
+
+def dft(x: ArrayLike, axis: int = -1, backend: str = "auto") -> Host:
+    """X[m], the sum of x[n] exp(-2 pi j m n / N), for any N."""
+    return _fourier(x, "x", axis, backend, inverse=False)
+
+
+def idft(X: ArrayLike, axis: int = -1, backend: str = "auto") -> Host:
+    """The inverse of `dft`, with the factor 1/N. The result is complex."""
+    return _fourier(X, "X", axis, backend, inverse=True)
+
+
+def convolve(x: ArrayLike, h: ArrayLike, mode: str = "full", axis: int = -1, backend: str = "auto") -> Host:
+    """Convolves x along `axis` with the 1-D h, directly or by FFT. The modes are SciPy's: `same` is as long as x.
+
+    >>> convolve([1, 2], [1, 1])
+    array([1., 3., 2.])
+    """
+    signal, kernel = as_signal(x), _complete(h, "h")
+    if kernel.ndim != 1:
+        raise SpecError(f"h: must have one axis, not shape {kernel.shape}.")
+    layout, engine = Layout(signal, axis), _backend_for(signal, backend)
+    dtype, taps = output_dtype(signal.dtype, kernel.dtype.kind == "c"), kernel.astype(np.result_type(kernel, float))
+    with engine.guard():
+        y = transforms.convolve(engine, layout.rows, taps, mode, dtype)
+        result: Host = layout.restore(y if _on_device(signal) else engine.to_host(y))
+    return result

@@ -1,0 +1,108 @@
+"""The `cpu` back end: Numba kernels with explicit SIMD, spread over threads."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hofz.kernels.cpu import direct, evaluate, memory, overlap_save, recursive
+from hofz.kernels.portable import PortableOperations
+from hofz.kernels.protocol import Array, Host, Runs, Span
+from hofz.kernels.tables import TableCache, polyphase_bank
+from hofz.kernels.threads import spread, threads_for
+
+_tables = TableCache()
+_DIRECT_TAPS = 40  # up to here the direct sum beats the FFT at any length
+_DIRECT_FLOAT32_TAPS = 128  # longer float32 sums round too much
+
+
+class CpuBackend(PortableOperations):
+    name = "cpu"
+
+    def rows(self, x: Array, dtype: DTypeLike) -> Array:
+        return x if x.dtype == dtype and memory.has_plain_rows(x) else memory.to_rows(x, dtype)
+
+    def convolve(self, x: Array, taps: Host, span: Span) -> Array:
+        if span.up > 1 or span.down > 1:
+            bank = _tables.get(
+                taps,
+                (span.up, x.dtype),
+                lambda: polyphase_bank(taps, span.up, direct.DOT // x.itemsize).astype(x.dtype),
+            )
+            return direct.polyphase(x, bank, span)
+        size = _fft_size(x, len(taps), span.count)
+        if size == 0:
+            return direct.fir(x, taps, span)
+        if size is None:
+            return self._convolve_few_blocks(x, taps, span)
+        spectrum = _tables.get(taps, (x.dtype, size), lambda: overlap_save.spectrum_of(taps, size, x.dtype))
+        return overlap_save.convolve(x, spectrum, len(taps), span)
+
+    def _convolve_few_blocks(self, x: Array, taps: Host, span: Span) -> Array:
+        """Overlap-save through SciPy's FFT, for filters so long that the signal cannot fill the lanes."""
+        from scipy import fft
+
+        overlap = len(taps) - 1
+        size = fft.next_fast_len(overlap + min(span.count, 3 * len(taps)), real=True)
+        spectrum = _tables.get(taps, ("real", size), lambda: fft.rfft(taps, size))
+        y, workers = np.empty((x.shape[0], span.count), x.dtype), threads_for(x.size)
+        for begin in range(0, span.count, size - overlap):
+            block = fft.rfft(self.extended(x, span.start + begin - overlap, size, span), workers=workers)
+            with np.errstate(invalid="ignore"):
+                block *= spectrum
+            out = y[:, begin : begin + size - overlap]
+            out[...] = fft.irfft(block, size, workers=workers)[:, overlap : overlap + out.shape[1]]
+        return y
+
+    def moving_mean(self, x: Array, window: int, span: Span) -> Array:
+        return direct.moving_mean(x, window, span)
+
+    def cascade(
+        self, x: Array, sos: Host, state: Array, reverse: bool = False, out: Array | None = None
+    ) -> tuple[Array, Array]:
+        out = np.empty(x.shape, x.dtype) if out is None else out
+        return out, recursive.cascade(x, sos, state, reverse, out)
+
+    def recurse(self, x: Array, b: Host, a: Host, state: Array) -> tuple[Array, Array]:
+        return recursive.recurse(x, b, a, state)
+
+    def all_finite(self, x: Array) -> bool:
+        return memory.all_finite(x) if x.dtype.kind == "f" and x.flags.c_contiguous else super().all_finite(x)
+
+    def peaks(self, x: Array) -> Array:
+        of = super().peaks
+        return np.max(spread(lambda first, last: of(x[:, first:last]), x.shape[1], x.size // 4), axis=0)
+
+    def valid_runs(self, x: Array) -> Runs:
+        return memory.valid_runs(x) if x.dtype.kind == "f" else super().valid_runs(x)
+
+    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+        memory.copy_runs(target, into, source, at, step, pivots)
+
+    def sections_response(self, sos: Host, turns: Array) -> Array:
+        return evaluate.sections_response(sos, turns)
+
+    def polynomial(self, coefficients: Host, points: Array) -> Array:
+        return evaluate.polynomial(coefficients, points)
+
+    def fft(self, x: Array, inverse: bool = False) -> Array:
+        from scipy import fft
+
+        return (fft.ifft if inverse else fft.fft)(x, workers=threads_for(x.size))
+
+
+def _fft_size(x: Host, num_taps: int, count: int) -> int | None:
+    """The cheapest transform for the lanes; 0 for the direct sum, None for SciPy's FFT. Costs are in taps x samples."""
+    if num_taps <= _DIRECT_TAPS:
+        return 0
+    rows, group = x.shape[0], overlap_save.blocks_at_once(x)
+    costs: dict[int | None, float] = {None: 1e6 + 25 * rows * (count + num_taps) * math.log2(num_taps)}
+    if num_taps <= _DIRECT_FLOAT32_TAPS or x.dtype == np.float64:
+        costs[0] = rows * max(count, 64) * num_taps
+    for size in overlap_save.SIZES:
+        if (hop := overlap_save.hop_for(size, num_taps)) > 0:
+            groups = -(-rows * 2 * -(-count // (2 * hop)) // group)
+            costs[size] = groups * group * size * 0.3 * math.log2(size) ** 2
+    return min(costs, key=costs.__getitem__)

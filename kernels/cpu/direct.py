@@ -1,0 +1,127 @@
+"""Convolution in the time domain: short FIR filters, polyphase resampling and the moving mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hofz.kernels.cpu.jit import kernel
+from hofz.kernels.cpu.memory import flattened, read_only, window
+from hofz.kernels.cpu.simd import lanes, load, pointer, shifted, splat, stack, store, total
+from hofz.kernels.protocol import Host, Span
+from hofz.kernels.threads import spread
+
+_OUTPUTS = 256  # bytes of output that the FIR kernel holds in registers
+DOT = 64  # bytes of taps that the polyphase kernel multiplies at once
+_CHUNK = 8192  # outputs in one piece of work
+
+
+@kernel
+def _fir(
+    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, taps: Host
+) -> None:
+    flat, pitch, n = source
+    start, chunk, size = plan
+    h, count, rest = pointer(taps), y.shape[1], stack(pointer(y), _OUTPUTS)
+    width, chunks = lanes(h, _OUTPUTS), -(-count // chunk)
+    for item in range(first, last):
+        row, begin = item // chunks, item % chunks * chunk
+        x = shifted(pointer(flat), row * pitch)
+        x = window(x, n, start + begin - taps.size + 1, size, before[row], after[row], pointer(spare))
+        out, todo = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
+        for i in range(0, todo, width):
+            sums = load(x, i, _OUTPUTS) * h[taps.size - 1]
+            for k in range(1, taps.size):
+                sums += load(x, i + k, _OUTPUTS) * h[taps.size - 1 - k]
+            if i + width <= todo:
+                store(out, i, sums)
+            else:
+                store(rest, 0, sums)
+                for j in range(todo - i):
+                    out[i + j] = rest[j]
+
+
+@kernel
+def _polyphase(
+    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, bank: Host, down: int
+) -> None:
+    flat, pitch, n = source
+    start, chunk, size = plan
+    (up, reach), count = bank.shape, y.shape[1]
+    chunks, width = -(-count // chunk), lanes(pointer(bank), DOT)
+    whole, part = down // up, down % up
+    for item in range(first, last):
+        row, begin = item // chunks, item % chunks * chunk
+        newest, phase = divmod(start + begin * down, up)
+        x = shifted(pointer(flat), row * pitch)
+        x = window(x, n, newest - reach + 1, size, before[row], after[row], pointer(spare))
+        out = shifted(pointer(y), row * count + begin)
+        for i in range(min(chunk, count - begin)):
+            h = shifted(pointer(bank), phase * reach)
+            sums = splat(bank.dtype.type(0), DOT)
+            for k in range(reach // width):
+                sums += load(x, k * width, DOT) * load(h, k * width, DOT)
+            out[i] = total(sums)
+            carry = phase + part >= up
+            x, phase = shifted(x, whole + carry), phase + part - up * carry
+
+
+@kernel
+def _moving_mean(
+    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, m: int
+) -> None:
+    """Every window is the end of one block plus the start of the next. Nothing is subtracted, so nothing drifts."""
+    flat, pitch, n = source
+    start, chunk, size = plan
+    count, ends, scale = y.shape[1], np.empty(m), 1 / m
+    chunks = -(-count // chunk)
+    for item in range(first, last):
+        row, begin = item // chunks, item % chunks * chunk
+        x = shifted(pointer(flat), row * pitch)
+        x = window(x, n, start + begin - m + 1, size, before[row], after[row], pointer(spare))
+        out, todo = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
+        for block in range(0, todo, m):
+            running = 0.0
+            for i in range(m - 1, -1, -1):
+                running += x[block + i]
+                ends[i] = running
+            running = 0.0
+            for i in range(min(m, todo - block)):
+                out[block + i] = (ends[i] + running) * scale
+                running += x[block + m + i]
+
+
+def in_chunks(function: Any, x: Host, span: Span, chunk: int, size: int, *more: Any, group: int = 1) -> Host:
+    """Runs a kernel over every `chunk` outputs of every row, which read `size` inputs, `group` chunks at a time.
+
+    In groups, each row has an even number of chunks.
+    """
+    flat, pitch = flattened(x)
+    y = np.empty((x.shape[0], span.count), x.dtype)
+    before, after = (np.array(level, x.dtype) for level in (span.before, span.after))
+    source, plan = (read_only(flat), pitch, x.shape[1]), (span.start, chunk, size)
+    pair = min(group, 2)
+    items = x.shape[0] * -(-span.count // (pair * chunk)) * pair
+
+    def run(first: int, last: int) -> None:
+        spare = np.empty(size * group, x.dtype)
+        function(source, plan, before, after, y, spare, first * group, min(last * group, items), *more)
+
+    spread(run, -(-items // group), items * max(size, chunk))
+    return y
+
+
+def fir(x: Host, taps: Host, span: Span) -> Host:
+    chunk = min(_CHUNK, -(-span.count // 64) * 64)
+    return in_chunks(_fir, x, span, chunk, chunk + len(taps) - 1, taps.astype(x.dtype))
+
+
+def polyphase(x: Host, bank: Host, span: Span) -> Host:
+    chunk = min(_CHUNK, span.count, max(1, 8 * _CHUNK * span.up // span.down))
+    return in_chunks(_polyphase, x, span, chunk, bank.shape[1] + (chunk - 1) * span.down // span.up + 1, bank, span.down)
+
+
+def moving_mean(x: Host, m: int, span: Span) -> Host:
+    chunk = -(-min(_CHUNK, span.count) // m) * m
+    return in_chunks(_moving_mean, x, span, chunk, chunk + m, m)

@@ -1,0 +1,89 @@
+"""Transfer functions at many points, a point in every SIMD lane."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hofz.kernels.cpu.jit import helper, kernel
+from hofz.kernels.cpu.memory import read_only
+from hofz.kernels.cpu.simd import load, magnitude, pointer, rounded, splat, stack, store
+from hofz.kernels.protocol import Host
+from hofz.kernels.tables import half_angle_form
+from hofz.kernels.threads import spread
+
+_LANES = 16
+_WIDTH = 8 * _LANES
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+
+
+@helper
+def _sin_pi(t: Any) -> Any:
+    """sin(pi t) for |t| <= 1/2, by its Taylor series."""
+    square, series = t * t, splat(0.0, _WIDTH)
+    for coefficient in _SINE:
+        series = series * square + coefficient
+    return series * t
+
+
+@helper
+def _emit(h: Host, start: int, re: Any, im: Any, staged: Any) -> None:
+    store(staged, 0, re)
+    store(staged, _LANES, im)
+    out = pointer(h)
+    for lane in range(min(_LANES, h.size - start)):
+        out[start + lane] = complex(staged[lane], staged[_LANES + lane])
+
+
+@kernel
+def _sections(form: Host, turns: Host, h: Host) -> None:
+    staged = stack(np.float64, 32)
+    for start in range(0, h.size, _LANES):
+        if start + _LANES <= h.size:
+            t = load(pointer(turns), start, _WIDTH)
+        else:
+            for lane in range(_LANES):
+                staged[lane] = turns[min(start + lane, h.size - 1)]
+            t = load(staged, 0, _WIDTH)
+        t = t - rounded(t)
+        s, c = _sin_pi(t), _sin_pi(0.5 - magnitude(t))
+        cc, ss, sc = c * c, s * s, s * c * 2.0
+        re, im = splat(1.0, _WIDTH), splat(0.0, _WIDTH)
+        for k in range(form.shape[0]):
+            b_re, b_im = cc * form[k, 0, 0] - ss * form[k, 0, 1], sc * form[k, 0, 2]
+            a_re, a_im = cc * form[k, 1, 0] - ss * form[k, 1, 1], sc * form[k, 1, 2]
+            scale = 1.0 / (a_re * a_re + a_im * a_im)
+            q_re, q_im = (b_re * a_re + b_im * a_im) * scale, (b_im * a_re - b_re * a_im) * scale
+            re, im = re * q_re - im * q_im, re * q_im + im * q_re
+        _emit(h, start, re, im, staged)
+
+
+@kernel
+def _horner(coefficients: Host, points: Host, h: Host) -> None:
+    staged = stack(np.float64, 32)
+    for start in range(0, h.size, _LANES):
+        for lane in range(_LANES):
+            point = points[min(start + lane, h.size - 1)]
+            staged[lane], staged[_LANES + lane] = point.real, point.imag
+        w_re, w_im = load(staged, 0, _WIDTH), load(staged, _LANES, _WIDTH)
+        re = im = splat(0.0, _WIDTH)
+        for k in range(coefficients.size - 1, -1, -1):
+            c = pointer(coefficients)[k]
+            re, im = (re * w_re + c.real) - im * w_im, (re * w_im + c.imag) + im * w_re
+        _emit(h, start, re, im, staged)
+
+
+def _at_points(function: Any, table: Host, points: Host, cost: int) -> Host:
+    points, h = read_only(np.ascontiguousarray(points)), np.empty(len(points), complex)
+    spread(lambda first, last: function(table, points[first:last], h[first:last]), len(h), len(h) * cost)
+    return h
+
+
+def sections_response(sos: Host, turns: Host) -> Host:
+    return _at_points(_sections, half_angle_form(sos), turns, 2 + len(sos))
+
+
+def polynomial(coefficients: Host, points: Host) -> Host:
+    return _at_points(_horner, np.array(coefficients, complex), points, 1 + len(coefficients) // 8)

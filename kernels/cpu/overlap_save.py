@@ -1,0 +1,185 @@
+"""FFT convolution with one block of signal in every SIMD lane.
+
+Real taps keep real and imaginary parts apart, so two real blocks share each complex lane. They come from one row, or a
+loud channel's rounding would leak into a quiet one. The forward transform
+decimates in frequency and the inverse in time, both by four: the spectrum stays in digit-reversed order throughout.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from hofz.kernels.cpu.direct import in_chunks
+from hofz.kernels.cpu.jit import helper, kernel
+from hofz.kernels.cpu.memory import window
+from hofz.kernels.cpu.simd import REGISTER, address, gather, lanes, load, pointer, scatter, shifted, stack, store
+from hofz.kernels.protocol import Host, Span
+
+_LEAF = 256  # points that fit the first-level cache
+SIZES = [4**power for power in range(4, 11)]
+
+
+@helper
+def _get(work: Any, point: int) -> Any:
+    half = lanes(work, REGISTER)
+    return load(work, 2 * half * point, REGISTER), load(work, 2 * half * point + half, REGISTER)
+
+
+@helper
+def _put(work: Any, point: int, value: Any) -> None:
+    half = lanes(work, REGISTER)
+    store(work, 2 * half * point, value[0])
+    store(work, 2 * half * point + half, value[1])
+
+
+@helper
+def _times(value: Any, factors: Any, at: int) -> Any:
+    re, im = factors[2 * at], factors[2 * at + 1]
+    return value[0] * re - value[1] * im, value[0] * im + value[1] * re
+
+
+@helper
+def _times_conjugate(value: Any, factors: Any, at: int) -> Any:
+    re, im = factors[2 * at], factors[2 * at + 1]
+    return value[0] * re + value[1] * im, value[1] * re - value[0] * im
+
+
+@helper
+def _dft4(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The four-point DFT. With b and d exchanged, it is the inverse."""
+    p, q = (a[0] + c[0], a[1] + c[1]), (a[0] - c[0], a[1] - c[1])
+    r, s = (b[0] + d[0], b[1] + d[1]), (b[0] - d[0], b[1] - d[1])
+    return (p[0] + r[0], p[1] + r[1]), (q[0] + s[1], q[1] - s[0]), (p[0] - r[0], p[1] - r[1]), (q[0] - s[1], q[1] + s[0])
+
+
+@helper
+def _forward(work: Any, first: int, last: int, size: int, twiddles: Any) -> None:
+    step, turns = size // 4, shifted(twiddles, 2 * size)
+    for base in range(first, last, size):
+        for k in range(step):
+            i = base + k
+            a, b, c, d = _dft4(_get(work, i), _get(work, i + step), _get(work, i + 2 * step), _get(work, i + 3 * step))
+            b, c, d = _times(b, turns, 3 * k), _times(c, turns, 3 * k + 1), _times(d, turns, 3 * k + 2)
+            _put(work, i, a)
+            _put(work, i + step, b)
+            _put(work, i + 2 * step, c)
+            _put(work, i + 3 * step, d)
+
+
+@helper
+def _inverse(work: Any, first: int, last: int, size: int, twiddles: Any) -> None:
+    step, turns = size // 4, shifted(twiddles, 2 * size)
+    for base in range(first, last, size):
+        for k in range(step):
+            i = base + k
+            b = _times_conjugate(_get(work, i + step), turns, 3 * k)
+            c = _times_conjugate(_get(work, i + 2 * step), turns, 3 * k + 1)
+            d = _times_conjugate(_get(work, i + 3 * step), turns, 3 * k + 2)
+            a, b, c, d = _dft4(_get(work, i), d, c, b)
+            _put(work, i, a)
+            _put(work, i + step, b)
+            _put(work, i + 2 * step, c)
+            _put(work, i + 3 * step, d)
+
+
+@helper
+def _multiply(work: Any, first: int, last: int, spectrum: Any) -> None:
+    """The last forward pass, the product with the filter's spectrum and the first inverse pass."""
+    for i in range(first, last, 4):
+        a, b, c, d = _dft4(_get(work, i), _get(work, i + 1), _get(work, i + 2), _get(work, i + 3))
+        a, b = _times(a, spectrum, i), _times(b, spectrum, i + 1)
+        a, b, c, d = _dft4(a, _times(d, spectrum, i + 3), _times(c, spectrum, i + 2), b)
+        _put(work, i, a)
+        _put(work, i + 1, b)
+        _put(work, i + 2, c)
+        _put(work, i + 3, d)
+
+
+@helper
+def _convolve_circularly(work: Any, n: int, twiddles: Any, spectrum: Any) -> None:
+    """Depth first, so that each part is finished while it is in cache."""
+    for first in range(0, n, _LEAF):
+        last, size = first + _LEAF, n
+        while size > 4:
+            if first & (size - 1) == 0:
+                _forward(work, first, max(last, first + size), size, twiddles)
+            size //= 4
+        _multiply(work, first, last, spectrum)
+        while size < n:
+            size *= 4
+            if last & (size - 1) == 0:
+                _inverse(work, min(first, last - size), last, size, twiddles)
+
+
+@kernel
+def _overlap_save(
+    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, tables: Any
+) -> None:
+    flat, pitch, n = source
+    start, hop, size = plan
+    twiddles, spectrum = tables
+    out, count = pointer(y), y.shape[1]
+    half, blocks = lanes(out, REGISTER), -(-count // (2 * hop)) * 2
+    width = 2 * half
+    memory = np.empty(size * width + 64, y.dtype)
+    work = shifted(pointer(memory), -address(pointer(memory), 0) % 64 // y.itemsize)
+    sources, targets = stack(np.intp, 16), stack(np.intp, 16)
+    for group in range(first, last, width):
+        for slot in range(width):
+            item, lane = group + slot, slot // 2 + slot % 2 * half
+            row, begin = item // blocks, item % blocks * hop
+            own = shifted(pointer(spare), slot * size)
+            sources[lane], targets[lane] = sources[0], address(own, 0)  # what an idle lane does
+            if item < last:
+                x = shifted(pointer(flat), row * pitch)
+                sources[lane] = address(window(x, n, start + begin + hop - size, size, before[row], after[row], own), 0)
+                if begin + hop <= count:
+                    targets[lane] = address(out, row * count + begin)
+        for leaf in range(0, size, _LEAF):
+            for lane in range(0, width, half):
+                for i in range(leaf, leaf + _LEAF, half):
+                    gather(shifted(work, i * width + lane), width, shifted(sources, lane), i, out)
+        _convolve_circularly(work, size, pointer(twiddles), pointer(spectrum))
+        for leaf in range(0, hop, _LEAF):
+            for lane in range(0, width, half):
+                for i in range(leaf, min(leaf + _LEAF, hop), half):
+                    scatter(shifted(work, (size - hop + i) * width + lane), width, shifted(targets, lane), i, out)
+        for item in range(group, min(group + width, last)):
+            row, begin = item // blocks, item % blocks * hop
+            if begin + hop > count:
+                own, rest = shifted(pointer(spare), (item - group) * size), shifted(out, row * count + begin)
+                for i in range(count - begin):
+                    rest[i] = own[i]
+    memory[0] = 0  # keeps the array alive until here: `work` holds no reference
+
+
+@lru_cache(8)
+def _twiddles(n: int, dtype: Any) -> Host:
+    """W^k, W^2k and W^3k for every size up to n; those of a size start at that index."""
+    table = np.zeros(2 * n, complex)
+    while n > 4:
+        table[n : n + 3 * n // 4] = np.exp(-2j * np.pi / n * np.outer(np.arange(n // 4), [1, 2, 3])).ravel()
+        n //= 4
+    return table.view(float).astype(dtype)
+
+
+def spectrum_of(taps: Host, size: int, dtype: Any) -> Host:
+    digits = size.bit_length() // 2
+    return (np.fft.fft(taps, size) / size).reshape([4] * digits).T.ravel().view(float).astype(dtype)
+
+
+def hop_for(size: int, num_taps: int) -> int:
+    return (size - num_taps + 1) // 16 * 16
+
+
+def blocks_at_once(x: Host) -> int:
+    return 2 * REGISTER // x.itemsize
+
+
+def convolve(x: Host, spectrum: Host, num_taps: int, span: Span) -> Host:
+    size = len(spectrum) // 2
+    tables = _twiddles(size, x.dtype), spectrum
+    return in_chunks(_overlap_save, x, span, hop_for(size, num_taps), size, tables, group=blocks_at_once(x))

@@ -1,0 +1,67 @@
+"""Finds out whether CUDA can be used here, and if not, why."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+from dataclasses import dataclass, field
+from functools import cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hofz.kernels.protocol import Backend
+
+log = logging.getLogger("hofz.cuda")
+
+
+@dataclass
+class Probe:
+    summary: str
+    cupy: str | None = None
+    driver: str | None = None
+    devices: list[str] = field(default_factory=list)
+    self_test: str = "not run"
+    backend: Backend | None = None
+
+
+def survey() -> Probe:
+    """What is installed and plugged in. It creates no CUDA context."""
+    if importlib.util.find_spec("cupy") is None:
+        return Probe("CuPy is not installed (for an NVIDIA GPU, install the cuda13 or cuda12 extra)")
+    try:
+        import cupy
+    except ImportError as error:
+        return Probe(f"CuPy does not load: {' '.join(str(error).split())[:200]}")
+    found, runtime = Probe("no CUDA device is visible", cupy.__version__), cupy.cuda.runtime
+    try:
+        count = runtime.getDeviceCount()  # first: without a driver, every other call fails too
+        version = runtime.driverGetVersion()
+        found.driver = f"CUDA {version // 1000}.{version % 1000 // 10}"
+        for device in map(runtime.getDeviceProperties, range(count)):
+            size = device["totalGlobalMem"] / 2**30
+            found.devices.append(f"{device['name'].decode()} (sm_{device['major']}{device['minor']}, {size:.0f} GiB)")
+    except runtime.CUDARuntimeError as error:
+        found.summary = f"no usable NVIDIA driver or GPU ({str(error).partition(':')[0]})"
+    return found
+
+
+@cache
+def probe() -> Probe:
+    """The survey, and a back end if the device passes the self-test."""
+    found = survey()
+    if not found.devices:
+        return found
+    try:
+        from hofz.kernels.cuda.backend import CudaBackend
+        from hofz.kernels.cuda.selftest import self_test
+
+        backend = CudaBackend()
+        self_test(backend)
+    except Exception as error:  # whatever goes wrong on the device, the CPU must take over
+        found.self_test = f"failed: {type(error).__name__}: {' '.join(str(error).split())[:400]}"
+        found.summary = f"the GPU's self-test {found.self_test}"
+        log.error("THE GPU IS NOT USED: the self-test on %s %s", found.devices[0], found.self_test)
+    else:
+        found.self_test, found.backend = "passed", backend
+        found.summary = f"{found.devices[0]} passed its self-test"
+    return found

@@ -1,0 +1,64 @@
+"""The `numpy` back end: NumPy and SciPy, always in float64."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hofz.kernels.portable import PortableOperations
+from hofz.kernels.protocol import Array, Host, Span
+from hofz.kernels.tables import half_angle_form
+
+
+class NumpyBackend(PortableOperations):
+    name = "numpy"
+
+    def convolve(self, x: Array, taps: Host, span: Span) -> Array:
+        from scipy import signal
+
+        up, down = span.up, span.down
+        first = (span.start - len(taps) + 1) // up
+        last = (span.start + (span.count - 1) * down) // up
+        padded = self.extended(x, first, last - first + 1, span)
+        if up == down == 1 and len(taps) > 64:
+            with np.errstate(invalid="ignore"):
+                return signal.oaconvolve(padded, taps[None], mode="valid", axes=1).astype(x.dtype)
+        # upfirdn keeps the outputs at multiples of `down`: delay the taps until the wanted ones fall there.
+        offset = span.start - first * up
+        delay = -offset % down
+        full = signal.upfirdn(np.concatenate([np.zeros(delay), taps, np.zeros(up)]), padded, up, down)
+        skip = (offset + delay) // down
+        return full[:, skip : skip + span.count].astype(x.dtype)
+
+    def cascade(
+        self, x: Array, sos: Host, state: Array, reverse: bool = False, out: Array | None = None
+    ) -> tuple[Array, Array]:
+        from scipy import signal
+
+        order = slice(None, None, -1 if reverse else 1)
+        y, state = signal.sosfilt(np.array(sos), x[:, order].astype(np.float64), zi=state)
+        out = np.empty(x.shape, x.dtype) if out is None else out
+        out[:, order] = y
+        return out, state
+
+    def recurse(self, x: Array, b: Host, a: Host, state: Array) -> tuple[Array, Array]:
+        from scipy import signal
+
+        y, state = signal.lfilter(b, a, x, zi=state)
+        return y, state
+
+    def sections_response(self, sos: Host, turns: Array) -> Array:
+        reduced = turns - np.rint(turns)
+        s, c = np.sin(np.pi * reduced), np.sin(np.pi * (0.5 - abs(reduced)))
+        h = np.ones(len(turns), complex)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for section in half_angle_form(sos):
+                above, below = (p * c * c - q * s * s + 2j * d * s * c for p, q, d in section)
+                h *= above / below
+        return h
+
+    def polynomial(self, coefficients: Host, points: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.polyval(coefficients[::-1].astype(complex), points)
+
+    def fft(self, x: Array, inverse: bool = False) -> Array:
+        return np.fft.ifft(x) if inverse else np.fft.fft(x)

@@ -1,0 +1,82 @@
+"""The operations that array expressions do well enough, written once for NumPy and CuPy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hofz.kernels.protocol import Array, Host, Runs, Span
+
+
+class PortableOperations:
+    xp: Any = np
+
+    def block_samples(self) -> int:
+        return 1 << 21
+
+    def guard(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def release_memory(self) -> None:
+        """The host keeps no pool."""
+
+    def rows(self, x: Array, dtype: DTypeLike) -> Array:
+        return self.xp.ascontiguousarray(x, dtype=dtype)
+
+    def to_host(self, x: Array) -> Host:
+        return np.asarray(x)
+
+    def uploads(self, blocks: Iterable[Host], dtype: DTypeLike) -> Iterator[Array]:
+        return (self.rows(block, dtype) for block in blocks)
+
+    def downloads(self, blocks: Iterable[Array]) -> Iterator[Host]:
+        return iter(blocks)
+
+    def extended(self, x: Array, first: int, size: int, span: Span) -> Array:
+        """x[:, first : first + size] in float64, with the span's levels beyond the ends."""
+        out = self.xp.empty((x.shape[0], size), np.float64)
+        low, high = (min(max(edge - first, 0), size) for edge in (0, x.shape[1]))
+        out[:, :low] = span.before[:, None]
+        out[:, low:high] = x[:, first + low : first + high]
+        out[:, high:] = span.after[:, None]
+        return out
+
+    def moving_mean(self, x: Array, window: int, span: Span) -> Array:
+        # Every window is the end of one block plus the start of the next. Nothing is subtracted, so nothing drifts.
+        rows, blocks = x.shape[0], -(-span.count // window) + 1
+        tiles = self.extended(x, span.start - window + 1, blocks * window, span).reshape(rows, blocks, window)
+        sums = self.xp.cumsum(tiles[:, :-1, ::-1], axis=2)[:, :, ::-1]
+        sums[:, :, 1:] += self.xp.cumsum(tiles[:, 1:, :-1], axis=2)
+        return (sums.reshape(rows, -1)[:, : span.count] / window).astype(x.dtype)
+
+    def all_finite(self, x: Array) -> bool:
+        return bool(self.xp.isfinite(x).all())
+
+    def peaks(self, x: Array) -> Array:
+        return self.xp.maximum(x.max(axis=1), -x.min(axis=1))
+
+    def valid_runs(self, x: Array) -> Runs:
+        rows, n = x.shape
+        valid = self.xp.zeros((rows, n + 2), bool)
+        valid[:, 1:-1] = self.xp.isfinite(x)
+        edges = self.to_host(self.xp.flatnonzero(valid[:, 1:] != valid[:, :-1])).astype(np.int64)
+        edges -= edges // (n + 1)
+        return Runs(edges[::2], edges[1::2] - edges[::2])
+
+    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+        xp = self.xp
+        ends = np.cumsum(into.lengths)
+        if not ends.size or not ends[-1]:
+            return
+        index = xp.arange(int(ends[-1]))
+        run = xp.searchsorted(xp.asarray(ends), index, side="right")
+        index -= xp.asarray(ends - into.lengths)[run]
+        flat, origin = source.reshape(-1), xp.asarray(at)[run]
+        values = flat[origin + index * step]
+        if pivots is not None:
+            values = 2 * flat[xp.asarray(pivots)[run]] - values
+        target.reshape(-1)[xp.asarray(into.starts)[run] + index] = values

@@ -1,0 +1,108 @@
+"""What a back end offers.
+
+Signals are (rows, samples) arrays on the back end, whose samples are adjacent in memory. Coefficients and index
+tables are NumPy arrays on the host. Arguments are trusted: they were checked above. Nothing but `out` and `target`
+is modified.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array, as the back end has it
+Host: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Span:
+    """Which outputs of a convolution are wanted: y[i] = sum over j of taps[start + i*down - j*up] x[j], i < count.
+
+    Beyond its ends, row r of x is held at before[r] and after[r].
+    """
+
+    start: int
+    count: int
+    before: Array
+    after: Array
+    up: int = 1
+    down: int = 1
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Stretches of a flattened array."""
+
+    starts: Host
+    lengths: Host
+
+
+class Backend(Protocol):
+    name: str
+    xp: Any  # numpy or cupy
+
+    def block_samples(self) -> int:
+        """How many samples, over all channels, a streamed block should hold."""
+
+    def guard(self) -> AbstractContextManager[None]:
+        """Turns the device's failures into MemoryError and DeviceLostError."""
+
+    def release_memory(self) -> None: ...
+
+    def rows(self, x: Array, dtype: DTypeLike) -> Array:
+        """A 2-D array of any layout, from the host or the back end, as a signal. It may be `x` itself."""
+
+    def to_host(self, x: Array) -> Host: ...
+
+    def uploads(self, blocks: Iterable[Host], dtype: DTypeLike) -> Iterator[Array]:
+        """`rows` of each block, overlapped with the work on the block before."""
+
+    def downloads(self, blocks: Iterable[Array]) -> Iterator[Host]: ...
+
+    def convolve(self, x: Array, taps: Host, span: Span) -> Array:
+        """Real FIR filtering and polyphase resampling, in the precision of x."""
+
+    def moving_mean(self, x: Array, window: int, span: Span) -> Array:
+        """`convolve` with `window` taps of 1/window, at a cost that does not grow with the window."""
+
+    def cascade(
+        self, x: Array, sos: Host, state: Array, reverse: bool = False, out: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Real second-order sections with a0 = 1, in float64: the output and the next state.
+
+        The state is SciPy's, (sections, rows, 2). A sample that is not finite leaves it not finite.
+        `reverse` runs from the last sample to the first. `out` may be x.
+        """
+
+    def recurse(self, x: Array, b: Host, a: Host, state: Array) -> tuple[Array, Array]:
+        """The difference equation in transposed direct form II, with state (rows, order).
+
+        All four are float64, or all complex128; b and a are equally long, and a[0] = 1.
+        """
+
+    def all_finite(self, x: Array) -> bool: ...
+
+    def peaks(self, x: Array) -> Array:
+        """The largest magnitude in each row of a real signal."""
+
+    def valid_runs(self, x: Array) -> Runs:
+        """The stretches of finite samples of a C-contiguous signal. None reaches over the end of a row."""
+
+    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+        """target[into.starts[r] + i] = source[at[r] + i*step], flattened.
+
+        With `pivots`, each value is reflected through source[pivots[r]]: the odd extension.
+        """
+
+    def sections_response(self, sos: Host, turns: Array) -> Array:
+        """H of real sections at z = exp(2 pi j turns)."""
+
+    def polynomial(self, coefficients: Host, points: Array) -> Array:
+        """The sum of coefficients[k] points**k, in complex128."""
+
+    def fft(self, x: Array, inverse: bool = False) -> Array:
+        """The DFT along the last axis."""

@@ -1,0 +1,52 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "recordings").is_dir():
+        pytest.skip("the folder of public recordings, ../shared, is absent")
+    return SHARED
+
+
+@pytest.fixture(
+    params=[
+        "cpu",
+        "numpy",
+        pytest.param("cuda on the host", marks=pytest.mark.cuda_host),
+        pytest.param("cuda", marks=pytest.mark.gpu),
+    ]
+)
+def backend(request):
+    """The name of each back end in turn. The tests that take it are the conformance suite."""
+    if request.param == "cuda on the host":
+        request.getfixturevalue("stand_in")
+        return "cuda"
+    if request.param == "cuda":
+        from hofz.kernels.cuda.probe import probe
+
+        if not probe().devices:
+            pytest.skip(f"no CUDA device: {probe().summary}")
+    return request.param
+
+
+@pytest.fixture
+def stand_in(tmp_path_factory):
+    """Puts the strict stand-in in CuPy's place, and gives it."""
+    import cupy_stand_in
+
+    with cupy_stand_in.installed(tmp_path_factory.getbasetemp()) as cupy:
+        yield cupy
