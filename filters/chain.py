@@ -104,16 +104,15 @@ class Chain:
             else:
                 yield self.backend.rows(self.bridge.restore(block) if self.bridge else block, self.dtype)
 
+    def run(self, blocks: Iterable[Array]) -> Iterator[Array]:
+        for block in blocks:
+            yield from self.feed(block)
+        yield from self.flush()
+
     def stream(self, blocks: Iterable[Host]) -> Iterator[Host]:
         """Host blocks in, host blocks out; in between the signal stays on the back end."""
-
-        def outputs() -> Iterator[Array]:
-            for block in self.backend.uploads(blocks, self.work_dtype):
-                yield from self.feed(block)
-            yield from self.flush()
-
         with self.backend.guard():
-            yield from self.backend.downloads(outputs())
+            yield from self.backend.downloads(self.run(self.backend.uploads(blocks, self.work_dtype)))
 
 
 def with_smaller_blocks(backend: Backend, attempt: Callable[[int], T]) -> T:

@@ -16,7 +16,7 @@ from hofz.filters.compile import compile_step
 from hofz.filters.fields import to_json
 from hofz.filters.roots import MAX_DEGREE, REFINED_DEGREE, degree_to_solve, roots
 from hofz.filters.stage import Count, Stage
-from hofz.filters.steps import MAX_FACTOR, MAX_TAPS, Step, dump_steps, parse_steps
+from hofz.filters.steps import MAX_FACTOR, MAX_TAPS, Step, parse_steps
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 
@@ -46,7 +46,7 @@ class Design:
         return [stage.coefficients for stage in self.stages if isinstance(stage.coefficients, Recursive)]
 
     @property
-    def _one_rate(self) -> bool:
+    def one_rate(self) -> bool:
         return len(self.stages) == 1 or all(stage.up == stage.down == 1 for stage in self.stages)
 
     @property
@@ -81,13 +81,13 @@ class Design:
     @property
     def taps(self) -> Host | None:
         """The taps of the whole chain; None if it has feedback or more than one rate."""
-        return None if self._recursive or not self._one_rate else self.ba[0]
+        return None if self._recursive or not self.one_rate else self.ba[0]
 
     @property
     def sos(self) -> Host | None:
         """The chain as second-order sections; None if it has no feedback, or a part too long to factor."""
         ratios = [ratio for stage in self.stages for ratio in stage.coefficients.ratios]
-        if not self._recursive or not self._one_rate or any(len(b) > 4 * REFINED_DEGREE for b, _ in ratios):
+        if not self._recursive or not self.one_rate or any(len(b) > 4 * REFINED_DEGREE for b, _ in ratios):
             return None
         return np.vstack([sections_of(b, a) for b, a in ratios])
 
@@ -96,7 +96,7 @@ class Design:
         """The chain multiplied out. At high orders this form loses accuracy and may turn unstable: prefer `sos`."""
         from scipy import signal
 
-        if not self._one_rate:
+        if not self.one_rate:
             raise SpecError("steps: a chain that resamples has no single transfer function. See its stages.")
         ratios = [(b / stage.up, a) for stage in self.stages for b, a in stage.coefficients.ratios]
         b, a = (reduce(signal.convolve, parts).copy() for parts in zip(*ratios, strict=True))
@@ -153,7 +153,7 @@ class Design:
         with np.errstate(all="ignore"):
             return np.asarray(filter_whole(at_rest, get_backend("numpy"), x, x.dtype)[0, first : first + n])
 
-    @property
+    @cached_property
     def edge_samples(self) -> int | None:
         """How many outputs at an end of the record, or beside a gap, the missing samples affect. None: all."""
         total = 0
@@ -163,7 +163,7 @@ class Design:
             total = stage.output_length(total) + own
         return total
 
-    @property
+    @cached_property
     def cutoff_gain_db(self) -> dict[float, float]:
         """The gain of the whole chain, as applied, at each cutoff frequency."""
         from hofz.filters.response import Response
@@ -191,7 +191,6 @@ class Design:
         """The filter really applied, as JSON. Longer taps than `max_taps` are only counted."""
         delay_hz, delay = self._delay
         return {
-            "steps": dump_steps(self.steps) if max_taps == MAX_TAPS else None,
             "fs": self.fs,
             "output_fs": self.output_fs,
             "stable": self.stable,

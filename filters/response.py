@@ -90,9 +90,10 @@ class Response:
         self.design, self.grid, self.backend = design, grid, backend
 
     @classmethod
-    def at(cls, design: Design, freqs_hz: Any) -> Response:
+    def at(cls, design: Design, freqs_hz: Any, logarithmic: bool = False) -> Response:
         """A few points, without loading a compiled back end."""
-        return cls(design, Grid(len(freqs_hz), design.fs or 1.0, given=np.array(freqs_hz, float)), get_backend("numpy"))
+        grid = Grid(len(freqs_hz), design.fs or 1.0, logarithmic=logarithmic, given=np.array(freqs_hz, float))
+        return cls(design, grid, get_backend("numpy"))
 
     def __repr__(self) -> str:
         return f"Response({self.design!r}, n={self.grid.n})"
@@ -128,10 +129,10 @@ class Response:
         """In input samples. At a zero on the unit circle it is the limit from either side."""
         return self._gather(self._group_delay)
 
-    def blocks(self, quantity: str = "h") -> Iterator[Host]:
+    def blocks(self, quantity: str = "h", points: int = 1 << 20) -> Iterator[Host]:
         """One of the attributes, piece by piece, in flat memory."""
         previous = None
-        for first, last in self._pieces(min(self.backend.block_samples(), 1 << 22) // 2):
+        for first, last in self._pieces(min(points, 1 << 21)):
             if quantity == "freqs_hz":
                 yield self.grid.values(np, first, last)
                 continue

@@ -35,15 +35,16 @@ def power_series(backend: Backend, coefficients: Host, points: Array) -> Array:
     return total
 
 
-def ztransform(backend: Backend, x: Host, z: Host) -> Host:
-    """X(z) = sum of x[n] z^-n for one row, at a flat array of points."""
+def ztransform(backend: Backend, x: Host, z: Host, checkpoint: Callable[[], None] = lambda: None) -> Host:
+    """X(z) = sum of x[n] z^-n for one row, at a flat array of points. `checkpoint` may raise to stop it."""
     if (z == 0).any() and x[1:].any():
         raise SpecError("z: the transform has a pole at z = 0. Leave that point out.")
-    size, out = backend.block_samples(), np.empty(len(z), complex)
-    inverse = 1 / np.where(z == 0, 1, z)
+    size, out = min(backend.block_samples(), max(1024 * backend.block_samples() // max(len(x), 1), 64)), np.empty(len(z), complex)
     with np.errstate(over="ignore", invalid="ignore"):
         for first in range(0, len(z), size):
-            points = backend.xp.asarray(inverse[first : first + size])
+            checkpoint()
+            part = z[first : first + size]
+            points = backend.xp.asarray(1 / np.where(part == 0, 1, part))
             out[first : first + size] = backend.to_host(power_series(backend, x, points))
     return out
 
@@ -70,7 +71,7 @@ def chirp_on_circle(backend: Backend, x: Host, first: int, period: int, count: i
     return _bluestein(backend, weighted, count, lambda i: phasors(backend, i * i % (2 * period) / (2 * period)))
 
 
-def czt(backend: Backend, x: Host, m: int, w: complex | None, a: complex) -> Host:
+def czt(backend: Backend, x: Host, m: int, w: complex | None, a: complex, checkpoint: Callable[[], None] = lambda: None) -> Host:
     """X(a w^-k) for k < m. Without w, the points go once round the circle through a.
 
     A chirp w^(n^2/2) overflows or loses all its digits on long records, so the work is cut into tiles on which it is
@@ -86,11 +87,12 @@ def czt(backend: Backend, x: Host, m: int, w: complex | None, a: complex) -> Hos
     tile = int(min(tile, math.sqrt(4 * math.pi * _CHIRP_TURNS / (abs(log_w.imag) or 1e-300))))
     log_z = log_a - log_w * np.arange(m)
     if min(tile, m, len(x)) < 128:
-        return ztransform(backend, x, np.exp(log_z))
+        return ztransform(backend, x, np.exp(log_z), checkpoint)
     out = np.zeros(m, complex)
     for k in range(0, m, tile):
         logs, total = xp.asarray(log_z[k : k + tile]), 0
         for n in range(0, len(x), tile):
+            checkpoint()
             piece = x[n : n + tile]
             weighted = xp.asarray(piece * np.exp(-log_z[k] * np.arange(len(piece))))
             total = total + _bluestein(backend, weighted, len(logs), lambda i: xp.exp(i * i * (log_w / 2))) * xp.exp(-n * logs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -78,22 +79,27 @@ def filter(
     plan, signal = _runnable(steps, fs), as_signal(x)
     layout, engine = Layout(signal, axis), _backend_for(signal, backend)
     with engine.guard():
-        if engine.xp is np or _on_device(signal) or not signal.size:
-            y = filter_whole(plan, engine, layout.rows, signal.dtype, gaps)
-            y = y if _on_device(signal) else engine.to_host(y)
-        else:
-            y = _through_device(plan, engine, layout.rows, gaps)
+        y = None
+        if engine.xp is np or not signal.size:
+            y = engine.to_host(filter_whole(plan, engine, layout.rows, signal.dtype, gaps))
+            y = engine.xp.asarray(y) if _on_device(signal) else y
+        elif _on_device(signal):
+            with suppress(MemoryError):
+                y = filter_whole(plan, engine, layout.rows, signal.dtype, gaps)
+        if y is None:
+            y = _in_blocks(plan, engine, layout.rows, gaps)
     result: Host = layout.restore(y)
     return result
 
 
-def _through_device(plan: Design, engine: Backend, x: Host, gaps: str) -> Host:
-    """Streams a host array, so that transfers overlap the work and the array need not fit the device."""
+def _in_blocks(plan: Design, engine: Backend, x: Array, gaps: str) -> Array:
+    """Streams through the device, so that transfers overlap the work and the array need not fit there."""
 
-    def attempt(block_samples: int) -> Host:
+    def attempt(block_samples: int) -> Array:
         chain, size, done = Chain(plan, engine, len(x), x.dtype, gaps), max(block_samples // len(x), 1), 0
-        y = np.empty((len(x), plan.output_length(x.shape[1])), chain.dtype)
-        for block in chain.stream(x[:, first : first + size] for first in range(0, x.shape[1], size)):
+        y = (engine.xp if _on_device(x) else np).empty((len(x), plan.output_length(x.shape[1])), chain.dtype)
+        blocks = (x[:, first : first + size] for first in range(0, x.shape[1], size))
+        for block in chain.run(blocks) if _on_device(x) else chain.stream(blocks):
             y[:, done : done + block.shape[1]] = block
             done += block.shape[1]
         return y

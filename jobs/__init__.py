@@ -1,0 +1,1 @@
+"""Job and batch models, the ledger in Redis, file storage and settings."""

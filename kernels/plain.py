@@ -8,6 +8,8 @@ from hofz.kernels.portable import PortableOperations
 from hofz.kernels.protocol import Array, Host, Span
 from hofz.kernels.tables import half_angle_form
 
+_TERMS = 256
+
 
 class NumpyBackend(PortableOperations):
     name = "numpy"
@@ -58,7 +60,12 @@ class NumpyBackend(PortableOperations):
 
     def polynomial(self, coefficients: Host, points: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.polyval(coefficients[::-1].astype(complex), points)
+            if len(coefficients) <= _TERMS or len(points) > 4096:
+                return np.polyval(coefficients[::-1].astype(complex), points)
+            # Horner's rule loops in Python, so at few points it takes many terms in a step.
+            powers = np.vander(points, _TERMS + 1, increasing=True)
+            groups = np.pad(coefficients, (0, -len(coefficients) % _TERMS)).reshape(-1, _TERMS)
+            return np.polyval((groups @ powers[:, :-1].T)[::-1], powers[:, -1])
 
     def fft(self, x: Array, inverse: bool = False) -> Array:
         return np.fft.ifft(x) if inverse else np.fft.fft(x)

@@ -1,0 +1,1 @@
+"""The FastAPI gateway, the web page, and the supervisor behind `hofz serve`."""

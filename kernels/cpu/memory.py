@@ -29,6 +29,7 @@ def has_plain_rows(x: Host) -> bool:
 
 def flattened(x: Host) -> tuple[Host, int]:
     """A 1-D view of the memory under a signal, and the distance between its rows."""
+    assert has_plain_rows(x)
     if x.flags.c_contiguous:
         return x.reshape(-1), x.shape[1]
     pitch = x.strides[0] // x.itemsize

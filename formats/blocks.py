@@ -1,0 +1,136 @@
+"""Helpers on streams of blocks that several formats need."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hofz.formats.model import Output, Track
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+
+class Cursor:
+    """Hands out a stream of blocks in pieces of any length."""
+
+    def __init__(self, blocks: Iterable[Host]) -> None:
+        self._blocks, self._rest = iter(blocks), np.empty((0, 0))
+        self.position = 0
+
+    def pieces(self, count: int) -> Iterator[Host]:
+        """The next `count` samples, or as many as are left, without copying."""
+        while count > 0:
+            if not self._rest.shape[1]:
+                if (block := next(self._blocks, None)) is None:
+                    return
+                self._rest = block
+            piece, self._rest = self._rest[:, :count], self._rest[:, count:]
+            count, self.position = count - piece.shape[1], self.position + piece.shape[1]
+            yield piece
+
+    def take(self, count: int) -> Host:
+        parts = list(self.pieces(count)) or [self._rest[:, :0]]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def pick(self, positions: Host) -> Host:
+        """The samples at ascending positions, none before `position`."""
+        parts = []
+        for piece in self.pieces(int(positions[-1]) + 1 - self.position):
+            first, last = np.searchsorted(positions, [self.position - piece.shape[1], self.position])
+            parts.append(piece[:, positions[first:last] - (self.position - piece.shape[1])])
+        return np.concatenate(parts, axis=1)
+
+
+def gap_blocks(channels: int, count: int, samples: int, dtype: np.dtype) -> Iterator[Host]:
+    for done in range(0, count, samples):
+        yield np.full((channels, min(samples, count - done)), np.nan, dtype)
+
+
+def interleaved(block: Host, dtype: np.dtype | type | str | None = None) -> Host:
+    """(samples, channels), contiguous."""
+    if len(block) > 8 or len(block) == 1:
+        return np.ascontiguousarray(block.T, dtype)
+    out = np.empty(block.shape[::-1], dtype or block.dtype)
+    for index, row in enumerate(block):  # NumPy's own transposition is slow when its inner loop is this short
+        out[:, index] = row
+    return out
+
+
+def single_track(output: Output) -> Track:
+    """All channels as one track, for formats that have one rate and one length."""
+    tracks = [track for track in output.tracks if track.has_signal]
+    shapes = dict.fromkeys((track.fs, track.length) for track in tracks)
+    if len(shapes) > 1:
+        found = "; ".join(f"{length:,} samples at {fs or 0:g} Hz" for fs, length in list(shapes)[:4])
+        raise FormatError(
+            f"{output.format} holds one rate and length, but the channels differ ({found}). "
+            "Choose some with --channels, or write HDF5."
+        )
+    tracks = [track for track in output.tracks if (track.fs, track.length) in shapes]
+    if left := [c.name for track in output.tracks if (track.fs, track.length) not in shapes for c in track.channels]:
+        output.warnings.append(f"{output.format} holds one rate and length; left out: {', '.join(left[:20])}.")
+    if len(tracks) == 1:
+        return tracks[0]
+
+    def read(samples: int) -> Iterator[Host]:
+        cursors = [Cursor(track.read(samples)) for track in tracks]
+        for _ in range(0, tracks[0].length, samples):
+            yield np.vstack([cursor.take(samples) for cursor in cursors])
+
+    channels = tuple(channel for track in tracks for channel in track.channels)
+    return replace(tracks[0], channels=channels, dtype=np.result_type(*(track.dtype for track in tracks)), read=read)
+
+
+def require_real(output: Output, track: Track) -> None:
+    if track.dtype.kind == "c":
+        raise FormatError(f"{output.format} cannot hold complex samples. Write npy, hdf5, mat or sigmf.")
+
+
+def spooled(output: Output, track: Track) -> tuple[Track, Host, Host]:
+    """The track, readable again from a temporary file, and the lowest and highest value of each channel."""
+    file, widths = output.source.resources.enter_context(tempfile.TemporaryFile()), []  # noqa: SIM115
+    low, high = np.full(len(track.channels), np.inf), np.full(len(track.channels), -np.inf)
+    for block in track.blocks():
+        low, high = np.fmin(low, np.fmin.reduce(block, axis=1)), np.fmax(high, np.fmax.reduce(block, axis=1))
+        file.write(np.ascontiguousarray(block, track.dtype).data)
+        widths.append(block.shape[1])
+
+    def read(_: int) -> Iterator[Host]:
+        file.seek(0)
+        for width in widths:
+            output.source.checkpoint()
+            yield np.frombuffer(file.read(len(low) * width * track.dtype.itemsize), track.dtype).reshape(-1, width)
+
+    return replace(track, read=read), low, high
+
+
+class Encoder:
+    """Converts blocks to the type that is stored. Integers round and saturate, and what that cost is reported."""
+
+    def __init__(self, output: Output, track: Track, name: str | None = None, full_scale: bool = False) -> None:
+        name, self.output, self.gaps = name or output.dtype, output, 0
+        self.bits = int(name[3:]) if name and name.startswith("int") else 0
+        self.scale = 2.0 ** (self.bits - 1) if full_scale else 1.0
+        if self.bits:
+            require_real(output, track)
+        self.dtype = np.dtype("int32" if self.bits == 24 else name or track.dtype).newbyteorder("=")
+        if track.dtype.kind == "c":
+            self.dtype = np.result_type(self.dtype, np.complex64)
+
+    def __call__(self, block: Host) -> Host:
+        if not self.bits:
+            return block.astype(self.dtype, copy=False)
+        values, top = np.rint(np.multiply(block, self.scale, dtype=float)), 2.0 ** (self.bits - 1)
+        gaps = np.isnan(values)
+        values[gaps] = 0
+        self.gaps += int(gaps.sum())
+        self.output.clipped += int(np.count_nonzero((values < -top) | (values >= top)))
+        return np.asarray(np.clip(values, -top, top - 1, out=values).astype(self.dtype))
+
+    def blocks(self, track: Track) -> Iterator[Host]:
+        yield from map(self, track.blocks())
+        if self.gaps:
+            self.output.warnings.append(f"integers cannot hold gaps: {self.gaps:,} missing samples were written as 0.")

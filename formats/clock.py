@@ -1,0 +1,233 @@
+"""From time stamps to a sample rate, with the missing time located and the jitter measured."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hofz.formats.blocks import Cursor, gap_blocks
+from hofz.formats.model import ReadOptions, Recording, Track
+from hofz.kernels.protocol import Host
+
+UNIT_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT_WORDS = {
+    "ns": "ns|nsec|nanos|nanoseconds?",
+    "us": "us|µs|μs|usec|micros|microseconds?",
+    "ms": "ms|msec|millis|milliseconds?",
+    "s": "s|secs?|seconds?|sekunden?",
+    "min": "mins?|minutes?|minuten?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+_TIME_NAME = re.compile(
+    r"(?:(?:elapsed|rel(?:ative)?|abs(?:olute)?|unix|epoch|utc|gps|local|sample|system|host|device) ?)?"
+    r"(?:t|ts|times?(?: ?stamps?)?|date(?:[ &/]*time)?|zeit(?:stempel)?|datum|temps|tiempo|tempo|tijd|tid|czas|elapsed|"
+    r"epoch|unix|x value|时间|時間|время|seconds?|secs?|millis|micros|milliseconds|microseconds|ms|minutes|hours)"
+    rf"(?: ?(?:in )?(?:{'|'.join(_UNIT_WORDS.values())}|utc|gmt|local|elapsed|unix|epoch))*"
+)
+_NO_SIGNAL = re.compile(
+    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask|mask|"
+    r"id|serial|counter|label)(?: ?\d+)?$|^(?:status|trigger|event) "
+)
+_CHUNK = 1 << 20
+_NEIGHBOURS = 8
+_MAX_MISSING = 1 << 27
+
+
+def words(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.sub(r"[_#.\-]", " ", spaced).lower().split())
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(words(re.split(r"[(\[,]|/ ?(?!time)", name, flags=re.I)[0])))
+
+
+def is_signal_name(name: str) -> bool:
+    """False for status, trigger, marker and identifier channels."""
+    return not _NO_SIGNAL.search(words(re.split(r"[(\[]", name)[0]))
+
+
+def time_unit_in(text: str) -> str | None:
+    """The unit that a name or a unit field gives."""
+    found = re.findall(r"[^\W\d_]+", words(text))
+    return next((unit for word in found for unit, forms in _UNIT_WORDS.items() if re.fullmatch(forms, word)), None)
+
+
+def epoch_unit(value: float) -> str | None:
+    """The unit in which a number is a moment between 1990 and 2100, counted from 1970."""
+    return next((unit for unit in ("s", "ms", "us", "ns") if 6.3e8 < value * UNIT_SECONDS[unit] < 4.1e9), None)
+
+
+def iso(ns: int) -> str:
+    return re.sub(r"\.?0*$", "", str(np.datetime64(ns, "ns")))
+
+
+def parse_iso(text: Any) -> int | None:
+    from datetime import UTC, datetime, timedelta
+
+    try:
+        moment = datetime.fromisoformat(text)
+    except (TypeError, ValueError):
+        return None
+    ns = (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1) * 1000
+    return ns if abs(ns) < 2**63 else None
+
+
+@dataclass
+class Timeline:
+    """Where rows lie on an even grid. `skipped[k]` grid points in all lie before row `gap_rows[k]` and the later ones."""
+
+    rows: int
+    fs: float | None = None
+    gap_rows: Host = field(default_factory=lambda: np.zeros(1, np.int64))
+    skipped: Host = field(default_factory=lambda: np.zeros(1, np.int64))
+    jitter: float = 0.0  # the largest error of an interval, in sample periods
+    irregular: str | None = None
+
+    @property
+    def length(self) -> int:
+        return self.rows + int(self.skipped[-1])
+
+    def positions(self, first: int, count: int) -> Host:
+        rows = np.arange(first, first + count)
+        return np.asarray(rows + self.skipped[np.searchsorted(self.gap_rows, rows, side="right") - 1])
+
+    def row_at(self, positions: Host) -> Host:
+        """The latest row at or before each grid point."""
+        stretch = np.searchsorted(self.gap_rows + self.skipped, positions, side="right") - 1
+        return np.asarray(np.minimum(positions - self.skipped[stretch], np.append(self.gap_rows[1:], self.rows)[stretch] - 1))
+
+    def spread(self, track: Track) -> Track:
+        """The track of the rows, with NaN for the missing time."""
+        if not self.skipped[-1]:
+            return track
+        dtype = track.dtype if track.dtype.kind in "fc" else np.dtype(float)
+
+        def read(samples: int) -> Iterator[Host]:
+            rows = Cursor(track.read(samples))
+            for first in range(0, self.length, samples):
+                (block,) = gap_blocks(len(track.channels), min(samples, self.length - first), samples, dtype)
+                count = int(self.row_at(np.array([first + block.shape[1] - 1]))[0]) + 1 - rows.position
+                if count:
+                    positions = self.positions(rows.position, count)
+                    block[:, positions - first] = rows.take(count)
+                yield block
+
+        return replace(track, length=self.length, dtype=dtype, read=read)
+
+    def gather(self, track: Track) -> Track:
+        """The inverse of `spread`."""
+        if not self.skipped[-1]:
+            return track
+
+        def read(samples: int) -> Iterator[Host]:
+            grid = Cursor(track.read(samples))
+            for first in range(0, self.rows, samples):
+                yield grid.pick(self.positions(first, min(samples, self.rows - first)))
+
+        return replace(track, length=self.rows, read=read)
+
+    def applied(self, track: Track, recording: Recording, options: ReadOptions) -> Track:
+        """The track with this rate and these gaps. What was found goes into the recording's warnings."""
+        if self.irregular and not options.fs:
+            remedy = "Interpolate it onto an even grid first, or give fs (--fs) to treat the rows as evenly spaced"
+            return replace(track, fs=None, refusal=f"its time is irregular: {self.irregular}. {remedy}.")
+        notes = [f"time is irregular ({self.irregular}); rows are treated as evenly spaced."] if self.irregular else []
+        if self.jitter > 0.01:
+            notes.append(f"time stamps jitter by up to {self.jitter:.0%} of the sample period; they are taken as even.")
+        if self.skipped[-1]:
+            notes.append(f"time is missing in {len(self.gap_rows) - 1:,} places: {self.skipped[-1]:,} samples are gaps.")
+        recording.warnings += [note for note in notes if note not in recording.warnings]
+        recording.details |= {"jitter": round(self.jitter, 6), "missing_samples": int(self.skipped[-1])}
+        return replace(self.spread(track), fs=self.fs or track.fs)
+
+
+def _overlapping(times: Iterable[Host]) -> Iterator[tuple[int, Host]]:
+    """Large chunks that share their last value with the next, and the row that each starts at."""
+    cursor = Cursor(part[None] for part in times)
+    chunk, first = cursor.take(_CHUNK).ravel(), 0
+    while len(more := cursor.take(_CHUNK).ravel()) == _CHUNK:
+        yield first, chunk
+        chunk, first = np.append(chunk[-1], more), first + len(chunk) - 1
+    yield first, np.append(chunk, more)
+
+
+def _even_step(t: Host) -> float | None:
+    """The step, if the stamps follow one straight line but for jitter or coarse rounding."""
+    index, steps = np.arange(len(t)) - (len(t) - 1) / 2, np.diff(t)
+    slope = float((index * (t - t[0])).sum() / (index * index).sum())
+    coarse = (steps == 0).mean() > 0.2 and (steps > 0).sum() > 2
+    allowed = 1.25 * steps[steps > 0].min() if coarse else (0.75 if len(t) > 50 else 0.45) * slope
+    if not (slope > 0 and np.ptp(t - slope * index) < allowed and (coarse or steps.max() < 1.9 * np.median(steps) or len(t) > 50)):
+        return None
+    if coarse:  # between the first and the last tick of the clock
+        first, last = np.flatnonzero(steps)[[0, -1]]
+        return float((t[last + 1] - t[first + 1]) / (last - first))
+    return float(t[-1] - t[0]) / (len(t) - 1)
+
+
+def _usual_step(t: Host) -> float:
+    steps = np.diff(t)
+    middle = float(np.quantile(steps, 0.5, method="lower"))
+    return float(steps[(steps > 0.45 * middle) & (steps < 1.55 * middle)].mean()) if middle > 0 else 0.0
+
+
+def analyse(times: Callable[[], Iterable[Host]], rows: int) -> Timeline:
+    """`times` gives seconds, oldest first."""
+    if rows < 2:
+        return Timeline(rows)
+    gap_rows, missing = [np.zeros(1, np.int64)], [np.zeros(1, np.int64)]
+    step = jitter = spanned = intervals = 0.0
+    for first, t in _overlapping(times()):
+        if not np.isfinite(t).all():
+            return Timeline(rows, irregular=f"row {first + int(np.argmin(np.isfinite(t))) + 1:,} has no time")
+        even = _even_step(t)
+        step = step or even or _usual_step(t)
+        if not step:
+            return Timeline(rows, irregular="most time stamps repeat the one before or go back")
+        steps = np.diff(t) / step
+        if even and abs(even / step - 1) < 0.01:
+            spanned, intervals = spanned + even * len(steps), intervals + len(steps)
+            jitter = max(jitter, float(abs(steps - 1).max()))
+            continue
+        if (steps <= 0).any():
+            row = first + int(np.argmax(steps <= 0)) + 2
+            return Timeline(rows, irregular=f"the time of row {row:,} repeats or goes back")
+        # A late sample is followed by an early one; after a real gap, all the later samples stay late.
+        lateness = np.pad((t - t[0]) / step - np.arange(len(t)), _NEIGHBOURS - 1, "edge")
+        windows, long = sliding_window_view(lateness, _NEIGHBOURS), np.flatnonzero(steps > 1.5)
+        long = long[windows[long + _NEIGHBOURS].min(axis=1) - windows[long].max(axis=1) > 0.25]
+        counts = np.ones(len(steps))
+        counts[long] = np.rint(steps[long])
+        errors, plain = steps - counts, np.delete(steps, long)
+        judged = errors[counts < 8]  # after a long pause, a recorder need not resume on the old grid
+        if (share := float((abs(judged) > 0.33).mean()) if len(judged) else 0) > 0.1 or len(long) > 0.5 * len(steps):
+            shortest, longest = steps.min() * step, steps.max() * step
+            reason = f"intervals range from {shortest:.4g} s to {longest:.4g} s"
+            return Timeline(rows, irregular=f"{reason}, and {share:.0%} fit no even grid" if share else reason)
+        run = max(min(128, len(plain) // 4), 16)
+        local = plain[: len(plain) // run * run].reshape(-1, run).mean(axis=1)
+        if len(local) and np.ptp(local) > 0.12:
+            return Timeline(rows, irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz to {1 / (step * local.min()):.4g} Hz")
+        spanned, intervals = spanned + plain.sum() * step, intervals + len(plain)
+        jitter = max(jitter, float(abs(plain - 1).max(initial=0)))
+        gap_rows.append(first + long + 1)
+        missing.append(np.minimum(counts[long] - 1, 2.0**50).astype(np.int64))
+    skipped = np.cumsum(np.concatenate(missing))
+    if skipped[-1] > max(_MAX_MISSING, 100 * rows):
+        return Timeline(rows, irregular=f"the clock jumps, leaving {skipped[-1]:,} samples missing among {rows:,} rows")
+    return Timeline(rows, _tidy(intervals / spanned), np.concatenate(gap_rows), skipped, jitter)
+
+
+def _tidy(fs: float) -> float:
+    """100 Hz rather than 99.99999999999, and likewise for a round period."""
+    for candidate in (float(f"{fs:.5g}"), 1 / float(f"{1 / fs:.5g}")):
+        if abs(candidate / fs - 1) < 1e-9:
+            return candidate
+    return float(fs)

@@ -1,0 +1,137 @@
+"""miniSEED 2 and 3, through pymseed. Records may come in any order; the time between them is a gap."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pymseed
+
+from hofz.formats.blocks import Encoder, gap_blocks, require_real
+from hofz.formats.clock import is_signal_name
+from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+_ENCODINGS = {"float32": ("f", "FLOAT32"), "float64": ("d", "FLOAT64"), "int32": ("i", "INT32"), "int16": ("i", "INT16")}
+
+
+@dataclass
+class _Trace:
+    source_id: str
+    fs: float
+    version: int
+    publication: int
+    extra: str
+    narrow: bool = True
+    records: list[tuple[int, int, int, int]] = field(default_factory=list)  # start, samples, offset, bytes
+
+
+def _samples(path: Path, records: list[tuple[int, int, int]], dtype: np.dtype, samples: int) -> Iterator[Host]:
+    done, parts, held = 0, [], 0
+    with path.open("rb") as file:
+        for position, offset, size in records:
+            if parts and (position > done or held >= samples):
+                yield np.concatenate(parts)[None]
+                parts, held = [], 0
+            yield from gap_blocks(1, position - done, samples, dtype)
+            file.seek(offset)
+            record = pymseed.MS3Record.parse(file.read(size), unpack_data=True)
+            parts.append(record.np_datasamples[max(done - position, 0) :].astype(dtype))
+            done, held = max(done, position) + len(parts[-1]), held + len(parts[-1])
+    yield np.concatenate(parts)[None]
+
+
+def read(recording: Recording, options: ReadOptions) -> None:
+    traces: dict[tuple[str, str], _Trace] = {}
+    others, offset = [], 0
+    try:
+        with pymseed.MS3Record.from_file(str(recording.path)) as records:
+            for record in records:
+                recording.checkpoint()
+                if record.samprate > 0 and record.samplecnt and record.encoding != pymseed.DataEncoding.TEXT:
+                    key = record.sourceid, f"{record.samprate:.4g}"
+                    if key not in traces:
+                        traces[key] = _Trace(key[0], record.samprate, record.formatversion, record.pubversion, record.extra)
+                    traces[key].records.append((record.starttime, record.samplecnt, offset, record.reclen))
+                    traces[key].narrow &= record.encoding == pymseed.DataEncoding.FLOAT32
+                else:
+                    others.append((offset, record.reclen))
+                offset += record.reclen
+    except pymseed.MiniSEEDError as error:
+        if not offset:
+            raise FormatError("it does not start with a miniSEED record.") from error
+    if rest := recording.path.stat().st_size - offset:
+        recording.cut_short(options, f"its last {rest:,} bytes are no whole record")
+    recording.tracks = [_track(recording, trace) for trace in traces.values()]
+    recording.native = others
+
+
+def _track(recording: Recording, trace: _Trace) -> Track:
+    trace.records.sort()
+    name = ".".join(pymseed.sourceid2nslc(trace.source_id)) if trace.source_id.startswith("FDSN:") else trace.source_id
+    start, placed = trace.records[0][0], []
+    length = missing = doubled = 0
+    previous, shift = (start, 0), 0.0
+    for time, count, offset, size in trace.records:
+        # From the record before, so that a drifting clock opens no false gaps.
+        position = previous[1] + round((time - previous[0]) * trace.fs / 1e9)
+        previous, shift = (time, position), max(shift, abs(position - (time - start) * trace.fs / 1e9))
+        missing, doubled = missing + max(position - length, 0), doubled + min(max(length - position, 0), count)
+        placed.append((position, offset, size))
+        length = max(length, position + count)
+    trace.records.clear()
+    for amount, note in (
+        (missing, f"{missing:,} samples are missing, and are gaps"),
+        (doubled, f"{doubled:,} samples overlap earlier records, and are left out"),
+        (shift > 0.01, f"record times jitter by up to {shift:.2f} samples; they are put on one grid"),
+    ):
+        if amount:
+            recording.warnings.append(f"{name}: {note}.")
+    dtype = np.dtype("f4" if trace.narrow else "f8")
+    if missing > 1 << 33:
+        raise FormatError(f"the clock of {name} jumps, leaving {missing:,} samples missing. Split the file there.")
+    channels = (Channel(name, "", is_signal_name(name)),)
+    return Track(channels, trace.fs, length, dtype, partial(_samples, recording.path, placed, dtype), start, trace)
+
+
+def write(output: Output) -> None:
+    index = 0
+    with output.path.open("wb") as file:
+        for track in output.tracks:
+            require_real(output, track)
+            encode = Encoder(output, track, output.dtype or ("float32" if track.dtype == np.float32 else "float64"))
+            sample_type, encoding = _ENCODINGS[encode.dtype.name]
+            fs, done, templates = output.rate(track), 0, []
+            for channel in track.channels:
+                templates.append(record := pymseed.MS3Record())
+                record.reclen, record.samprate, record.encoding = 4096, fs, pymseed.DataEncoding[encoding]
+                _identify(output, record, track, channel, index := index + 1)
+            for block in track.blocks():
+                for record, row in zip(templates, block, strict=True):
+                    edges = np.flatnonzero(np.diff(np.concatenate([[False], np.isfinite(row), [False]])))
+                    for first, last in edges.reshape(-1, 2).tolist():
+                        record.starttime = (track.start_ns or 0) + round((done + first) * 1e9 / fs)
+                        values = np.ascontiguousarray(encode(row[first:last]), sample_type)
+                        file.writelines(record.generate(values, sample_type))
+                done += block.shape[1]
+        if output.native:
+            with output.source.path.open("rb") as source:
+                for offset, size in output.native:
+                    source.seek(offset)
+                    file.write(source.read(size))
+
+
+def _identify(output: Output, record: pymseed.MS3Record, track: Track, channel: Channel, index: int) -> None:
+    if isinstance(trace := track.key, _Trace):
+        record.sourceid, record.formatversion, record.pubversion = trace.source_id, trace.version, trace.publication
+        if trace.extra and trace.version == 3:
+            record.extra = json.dumps(json.loads(trace.extra))
+        return
+    record.sourceid, record.formatversion = pymseed.nslc2sourceid("XX", f"{index:05}", "", "XXX"), 2
+    if index == 1:
+        output.warnings.append(f"miniSEED has codes, not names: {channel.name} is station 00001 of network XX, and so on.")

@@ -1,0 +1,90 @@
+"""What one cell means: a number in any spelling, a time, a missing value or text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hofz.formats import stamps
+from hofz.formats.table import Column, Table
+from hofz.kernels.protocol import Host
+
+MISSING = frozenset(
+    ["", "-", "--", "---", "----", "\u2013", "\u2014", ".", "?", "*", "**", "***", "mm", "na", "n/a", "n.a.", "nan", "-nan",
+     "+nan", "nat", "<na>", "null", "none", "nil", "missing", "nodata", "no data", "nd", "n.d.", "\\n", "#n/a", "#na", "#nv",
+     "#num!", "#value!", "#div/0!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf", "-1.#inf", "inf", "-inf", "+inf", "infinity",
+     "-infinity"]
+)  # fmt: skip
+_GROUPING = "['\u2019 \xa0\u202f]"
+_SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eEdD][-+\u2212]?\d+)?".replace(r"\u2212", "\u2212")
+
+
+def _number_pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    digits = rf"(?:[1-9]\d{{0,2}}(?:(?:{group}|{_GROUPING})\d{{3}})+|\d+)"
+    return rf"{_SIGN}(?:{digits}(?:{point}\d*)?|{point}\d+){_EXPONENT}(?:[ \xa0]?%)?".replace(r"\xa0", "\xa0")
+
+
+_NUMBERS = {decimal: re.compile(_number_pattern(decimal), re.ASCII) for decimal in ".,"}
+
+
+@lru_cache(1 << 14)
+def kind_of(cell: str) -> str:
+    """N for a number, T for a time, M for a missing value, S for other text."""
+    if _NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell):
+        return "N"
+    return "M" if cell.lower() in MISSING else "T" if stamps.shape_of(cell) else "S"
+
+
+def decimal_evidence(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell requires; "?" if a cell such as 1,234 reads either way."""
+    found = set()
+    for cell in cells:
+        readings = [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+        if len(readings) == 1:
+            found.add(readings[0])
+        elif readings and "," in cell:
+            found.add("?")
+    return found
+
+
+def to_numbers(cells: Any, decimal: str, missing: frozenset[str]) -> tuple[Host, Host | None]:
+    """The values, and which cells are neither numbers nor missing (None if there are none)."""
+    if missing == MISSING and not (decimal == "," and pc.any(pc.match_substring(cells, ".")).as_py()):
+        try:
+            plain = cells if decimal == "." else pc.replace_substring(cells, ",", ".")
+            plain[:64].cast(pa.float64())  # a cast that fails is slow, so try a few first
+            return plain.cast(pa.float64()).to_numpy(zero_copy_only=False), None
+        except pa.ArrowInvalid:
+            pass
+    cells = pc.utf8_trim_whitespace(cells)
+    absent = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(missing)))
+    number = pc.and_not(pc.match_substring_regex(cells, f"^{_number_pattern(decimal)}$"), absent)
+    text = pc.replace_substring_regex(pc.if_else(number, cells, None), f"{_GROUPING}|[%+{',' if decimal == '.' else '.'}]", "")
+    for old, new in ((",", "."), ("\u2212", "-"), ("d", "e"), ("D", "e")):
+        text = pc.replace_substring(text, old, new)
+    values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    marks = [float(mark.replace(",", ".")) for mark in missing if re.fullmatch(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", mark)]
+    bad = ~pc.or_(number, absent).to_numpy(zero_copy_only=False)
+    return np.where(np.isin(values, marks), np.nan, values), bad if bad.any() else None
+
+
+def typed(table: Table, columns: list[Column], arrays: list[Any]) -> list[Any]:
+    """Carried cells as numbers and time stamps where they are such, for formats that have types."""
+    dialect, time, out = table.layout, table.time, []
+    by_name = {column.name: index for index, column in enumerate(table.columns)}
+    for column, cells in zip(columns, arrays, strict=True):
+        if cells.type == pa.string() and column.kind == "number":
+            values, bad = to_numbers(cells, dialect.decimals[by_name[column.name]], dialect.missing)
+            if bad is None:
+                cells = pa.array(values, from_pandas=True)
+        elif cells.type == pa.string() and column.role == "time" and time and time.shape == "date" and len(time.indices) == 1:
+            cells = pa.array(stamps.parse(cells, "date", time.order).candidates[time.order].view("M8[ns]"), from_pandas=True)
+        out.append(cells)
+    return out

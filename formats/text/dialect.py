@@ -1,0 +1,205 @@
+"""How a text file is laid out, worked out from its first lines."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.text.cells import MISSING, decimal_evidence, kind_of
+from hofz.kernels.errors import FormatError
+
+SPACE = " "  # any run of blanks
+_DELIMITERS = ("\t", ";", "|", ",", SPACE)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NA\b|NV|NUM!|VALUE!|DIV/0!|REF!)|%|//|!)")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
+_SAMPLE_CHARACTERS, _SAMPLE_LINES, _MAX_LINE = 1 << 19, 3000, 1 << 24
+
+
+@dataclass
+class Dialect:
+    encoding: str = "utf-8"
+    newline: str = "\n"
+    delimiter: str = ","
+    quote: str = '"'
+    preamble: list[str] = field(default_factory=list)  # every line above the data
+    header_at: int | None = None  # where in the preamble the names are
+    rate_at: int | None = None  # and the rate
+    footer: list[str] = field(default_factory=list)
+    kinds: list[str] = field(default_factory=list)
+    decimals: list[str] = field(default_factory=list)  # of each column
+    missing: frozenset[str] = MISSING
+    missing_mark: str | None = None  # the one that the file uses
+    rows: list[list[str]] = field(default_factory=list)  # the first ones
+
+    def split(self, line: str) -> list[str]:
+        if self.delimiter == SPACE:
+            return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
+        if self.quote not in line:
+            return [cell.strip() for cell in line.split(self.delimiter)]
+        cells = next(csv.reader([line], delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
+
+    def kind(self, cell: str) -> str:
+        return "M" if cell.lower() in self.missing else kind_of(cell)
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def uncommented(line: str) -> str:
+    return re.sub(r"^\s*(?:[#%!]+|//) *", "", line)
+
+
+def encodings(path: Path, options: ReadOptions) -> list[str]:
+    """The ones to try, in order."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if options.encoding:
+        try:
+            "".encode(options.encoding)
+            name = codecs.lookup(options.encoding).name
+        except (LookupError, ValueError):
+            raise FormatError(f"the encoding {options.encoding!r} is not known. Try cp1252, cp1251 or shift_jis.") from None
+        return ["utf-8-sig" if name == "utf-8" and head.startswith(codecs.BOM_UTF8) else name]
+    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        return [marked]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+        return ["utf-16-be" if even > odd else "utf-16-le"]
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", head.rstrip(b"\0"))) > len(head) / 100:
+        raise FormatError("it is binary, in no format that hofz knows. For raw samples, give --raw-dtype.")
+    return ["utf-8", "cp1252", "latin-1"]
+
+
+def _first_lines(path: Path, dialect: Dialect, at_least: int) -> list[str]:
+    lines, size = [], 0
+    with path.open(encoding=dialect.encoding, newline=None) as file:
+        for line in islice(iter(lambda: file.readline(_MAX_LINE), ""), at_least + _SAMPLE_LINES):
+            if len(line) == _MAX_LINE:
+                raise FormatError("a line is longer than 16 million characters. Samples must go down, a row each.")
+            lines.append(line.rstrip("\n\x1a\0"))
+            if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(lines) > at_least + 100:
+                break
+        dialect.newline = "\r\n" if "\r\n" in (file.newlines or "") else "\n"
+    return lines
+
+
+def _delimiter(lines: list[str], dialect: Dialect, recording: Recording) -> str:
+    """The one that leaves the least of the later lines as unexplained text."""
+    filled = [line for line in lines if line.strip() and not is_comment(line)]
+    tail = [line for line in filled[len(filled) // 2 :] if re.search(r"\d", line)][-200:]
+    splits = {each: [Dialect(delimiter=each, quote=dialect.quote).split(line) for line in tail] for each in _DELIMITERS}
+
+    def text_share(delimiter: str) -> float:
+        cells = [cell for row in splits[delimiter] for cell in row]
+        return round(sum(len(cell) for cell in cells if dialect.kind(cell) == "S") / max(sum(map(len, tail)), 1), 2)
+
+    def usual_width(delimiter: str) -> tuple[int, float]:
+        width, count = Counter(map(len, splits[delimiter])).most_common(1)[0]
+        return width, count / len(tail)
+
+    present = [each for each in _DELIMITERS if tail and usual_width(each)[0] > 1]
+    present = [each for each in present if any(dialect.kind(cell) == "N" for row in splits[each] for cell in row)]
+    if SPACE in present and len(present) > 1 and (usual_width(SPACE)[1] < 0.9 or usual_width(present[0])[0] > usual_width(SPACE)[0]):
+        present.remove(SPACE)  # the blanks are inside cells
+    best = min(present, key=text_share, default=";")
+    if best == "\t" and SPACE in present and usual_width(best)[1] < 0.9:
+        return SPACE
+    if best == "," and all(kind_of(line.strip()) == "N" and " " not in line.strip() for line in tail):
+        # 1,5 is one number or two: the header tells, or a leading zero after the comma.
+        header = [line for line in filled if kind_of(line.split(",")[0].strip()) == "S"][-1:]
+        if any(re.search(r",0\d", line) for line in tail) or (header and len(Dialect().split(header[0])) == 1):
+            return ";"
+        if not header:
+            recording.warnings.append("lines such as 1,5 are read as two columns. For one, give --delimiter ';'.")
+    return best
+
+
+def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
+    """Takes the kind of each column from the later rows, and finds where rows of that shape begin."""
+    filled = [(at, row, [dialect.kind(cell) for cell in row]) for at, row in enumerate(rows) if row and any(row)]
+    numeric = [kinds for _, _, kinds in filled if "N" in kinds]
+    if not numeric:
+        raise FormatError("it has no rows of numbers. Check --delimiter, --encoding and --format.")
+    later = numeric[len(numeric) // 2 :]
+    width = Counter(map(len, later)).most_common(1)[0][0]
+    usual = [Counter(kinds[i] for kinds in later if i < len(kinds)).most_common(1)[0][0] for i in range(width)]
+    strict = [index for index, kind in enumerate(usual) if kind in "NT"] or list(range(width))
+
+    def grade(kinds: list[str]) -> int:
+        """2 for a data row, 1 for one with a flaw, 0 for anything else."""
+        seen = [kinds[index] if index < len(kinds) else "-" for index in strict]
+        if all(kind in (usual[index], "M", "N") for kind, index in zip(seen, strict, strict=True)):
+            return 2 if {*seen} != {"M"} or width == 1 or all(kind == "M" for kind in kinds) else 0
+        return int(seen[0] == usual[strict[0]] and (seen[0] == "T" or len(kinds) > 1))
+
+    grades = "".join(str(grade(kinds)) for _, _, kinds in filled)
+    found = re.search("2{4}", grades) or max(re.finditer("2+|$", grades), key=lambda run: len(run[0]))
+    start = min(found.start(), len(filled) - 1)
+    while start and (grades[start - 1] != "0" or (width == 1 and grades[max(start - 2, 0) : start] == "20")):
+        start -= 1
+    first = filled[start][1]
+    # pandas numbers the columns that have no name.
+    numbers = first[1:] if first[0] == "" else first if len(first) > 2 else []
+    if not start and numbers and numbers == list(map(str, range(len(numbers)))) and len(filled) > 1:
+        start += any(not cell.lstrip("-").isdigit() for cell in filled[1][1])
+    return filled[start][0]
+
+
+def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
+    dialect = Dialect(encoding, missing=MISSING | {mark.strip().lower() for mark in options.missing or ()})
+    lines = _first_lines(recording.path, dialect, options.skip_lines or 0)
+    if sum(bool(re.search(r"(?:^|[,;\t|])'[^']*'(?:$|[,;\t|])", line)) for line in lines) > len(lines) / 2 or (
+        lines and re.fullmatch(r"'[^']*'(?:[,;\t|]'[^']*')+", lines[0])
+    ):
+        dialect.quote = "'"
+    declared = lines and re.fullmatch(r'"?sep=(.)"?', lines[0], re.I)
+    given = options.delimiter or (declared[1] if declared else None)
+    dialect.delimiter = {"tab": "\t", "\\t": "\t", "space": SPACE}.get(given, given) if given else _delimiter(lines, dialect, recording)
+    if len(dialect.delimiter) != 1 or not dialect.delimiter.isascii() or dialect.delimiter in '"\r\n':
+        raise FormatError(f"the delimiter {given!r} is not one ASCII character, tab or space.")
+    rows = [None if is_comment(line) or not line.strip() else dialect.split(line) for line in lines]
+    start = _first_data_line(rows, dialect) if options.skip_lines is None else options.skip_lines
+    dialect.preamble = lines[:start]
+    data = [row for line, row in zip(lines[start:], rows[start:], strict=True) if row and line not in dialect.preamble]
+    while len(data) > 1 and not any(dialect.kind(cell) in "NT" for cell in data[-1][:1] or data[-1]) and dialect.kind(data[0][0]) in "NT":
+        data.pop()  # a footer says nothing about the columns
+    if not data:
+        raise FormatError("it has no data rows. Check --skip-lines.")
+    width = Counter(map(len, data)).most_common(1)[0][0]
+    headers = [len(dialect.split(uncommented(line))) for line in dialect.preamble[-4:]]
+    width = max(width, min(max(map(len, data)), max(headers, default=0)))
+    dialect.rows = [(row + [""] * width)[:width] for row in data]
+    _describe_columns(dialect, options)
+    return dialect
+
+
+def _describe_columns(dialect: Dialect, options: ReadOptions) -> None:
+    columns, marks = list(zip(*dialect.rows, strict=True)), Counter[str]()
+    for cells in columns:
+        counts = Counter(map(dialect.kind, cells))
+        kind = max("NTS", key=counts.__getitem__)
+        dialect.kinds.append(kind)
+        marks.update(cell for cell in cells if counts["N"] and kind == "N" and dialect.kind(cell) == "M")
+    dialect.missing_mark = marks.most_common(1)[0][0] if marks else None
+    evidence = [decimal_evidence(cells) if kind == "N" else set() for cells, kind in zip(columns, dialect.kinds, strict=True)]
+    overall = set().union(*evidence)
+    for cells, own in zip(columns, evidence, strict=True):
+        certain = own - {"?"} or overall - {"?"}
+        if "?" in own and len(certain) != 1 and not options.decimal:
+            example = next(cell for cell in cells if "," in cell)
+            raise FormatError(f"in {example!r} the comma could be a decimal mark or group thousands. Give --decimal , or .")
+        if len(own - {"?"}) == 2:  # mixed: the rarer spelling will be reported with its line
+            certain = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}  # noqa: B023
+        dialect.decimals.append(options.decimal or (certain.pop() if len(certain) == 1 else "."))

@@ -1,0 +1,207 @@
+"""Parses the rows once, a chunk at a time. Arrow takes the regular chunks, and Python those with odd lines."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.stamps import Parsed
+from hofz.formats.table import Batches, Table, assign_roles
+from hofz.formats.text.cells import to_numbers
+from hofz.formats.text.dialect import SPACE, Dialect, encodings, is_comment, sniff
+from hofz.formats.text.header import read_header
+from hofz.formats.timecolumns import find_time
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
+_CHUNK = 1 << 22  # characters
+_SENTINELS = (-999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, 9.9e37, 9.91e37)
+
+
+class _TextAfterAll(Exception):
+    """A column that began empty turns out to hold text."""
+
+
+def read(recording: Recording, options: ReadOptions) -> None:
+    candidates, texts = encodings(recording.path, options), set[int]()
+    while True:
+        recording.warnings.clear()
+        try:
+            dialect = sniff(recording, options, candidates[0])
+            _Parser(recording, options, dialect, texts).run()
+            break
+        except UnicodeError as error:
+            if len(candidates) == 1:
+                raise FormatError(f"it is not valid {candidates[0]}. Give the right one with --encoding.") from error
+            del candidates[0]
+        except _TextAfterAll as found:
+            texts.add(found.args[0])
+    if dialect.encoding in ("cp1252", "latin-1") and not options.encoding:
+        recording.warnings.append(f"the file is not UTF-8, and is read as {dialect.encoding}. If names look wrong, give --encoding.")
+    decimal = "," if "," in dialect.decimals else "."
+    recording.details |= {"encoding": dialect.encoding, "delimiter": dialect.delimiter, "decimal": decimal, "skip_lines": len(dialect.preamble)}
+
+
+class _Parser:
+    def __init__(self, recording: Recording, options: ReadOptions, dialect: Dialect, texts: set[int]) -> None:
+        self.recording, self.options, self.dialect = recording, options, dialect
+        self.columns, self.stated_fs = read_header(dialect)
+        for index, (column, cells) in enumerate(zip(self.columns, zip(*dialect.rows, strict=True), strict=True)):
+            blank = not any(cells) and (not column.named or index == 0 or column.name.lower() in ("comment", "comments"))
+            column.kind = "text" if index in texts or blank else column.kind
+            column.sample = self._numbers(pa.array(cells), index)[0] if column.kind == "number" else [c for c in cells if c]
+        self.table = Table(self.columns, find_time(self.columns, options), Batches(recording), dialect)
+        assign_roles(self.columns, self.table.time, options)
+        self.signals = [index for index, column in enumerate(self.columns) if column.role == "signal"]
+        self.repeated = {line.strip() for line in dialect.preamble}
+        self.footer_line = self.dropped = 0
+        self.sentinels: dict[int, set[float]] = {index: set() for index in self.signals}
+        self.peaks = dict.fromkeys(self.signals, 0.0)
+
+    def _numbers(self, cells: Any, index: int) -> tuple[Host, Host | None]:
+        return to_numbers(cells, self.dialect.decimals[index], self.dialect.missing)
+
+    def run(self) -> None:
+        for first_line, text in self._chunks():
+            cells = None if self.dialect.footer else self._by_arrow(text)
+            if cells is None or self._store(cells) is not None:
+                self._by_line(first_line, text)
+        if not self.table.batches.rows:
+            raise FormatError("it has no data rows.")
+        notes = self.recording.warnings
+        if self.dialect.footer:
+            notes.append(f"the lines from {self.footer_line} on are no data, and are kept as a footer: {self.dialect.footer[0][:60]!r}.")
+        if self.dropped:
+            notes.append(f"{self.dropped:,} comment or repeated header lines among the data are left out.")
+        for index, found in self.sentinels.items():
+            if len(found) == 1 and 2 * self.peaks[index] < abs(value := found.pop()) and self.options.missing is None:
+                self.table.sentinels[index] = value
+                notes.append(f"{value:g} in column {self.columns[index].name!r} is taken as missing. If it is a value, give --missing ''.")
+        self.dialect.rows = []
+        self.table.finish(self.recording, self.options, self.stated_fs)
+
+    def _chunks(self) -> Iterator[tuple[int, str]]:
+        line = len(self.dialect.preamble) + 1
+        with self.recording.path.open(encoding=self.dialect.encoding, newline=None) as file:
+            for _ in self.dialect.preamble:
+                file.readline()
+            while text := file.read(_CHUNK) + file.readline(_CHUNK):
+                for _ in range(100 * (text.count('"') % 2)):  # a quoted cell may go on over several lines
+                    text += (more := file.readline(_CHUNK))
+                    if more.count('"') % 2:
+                        break
+                yield line, text.rstrip("\x1a\0")
+                line += text.count("\n")
+
+    def _by_arrow(self, text: str) -> list[Any] | None:
+        dialect, names = self.dialect, [str(index) for index in range(len(self.columns))]
+        data = text.encode()
+        if dialect.delimiter == SPACE:
+            if '"' in text:
+                return None
+            data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
+        if (len(names) == 1 and "\n\n" in text) or any(f"\n{mark}" in text or text.startswith(mark) for mark in "#%" if mark in text):
+            return None
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=dialect.quote in text),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return [column.combine_chunks() for column in table.columns] if table.num_rows else None
+
+    def _store(self, cells: list[Any]) -> tuple[int, int] | None:
+        """Stores the rows; or, if a cell cannot be understood, nothing, and tells the first one's row and column."""
+        values, flaws, time, parsed = {}, [], self.table.time, Parsed({}, np.ones(0, bool))
+        for index in self.signals:
+            values[index], bad = self._numbers(cells[index], index)
+            if bad is not None:
+                flaws.append((int(bad.argmax()), index))
+        if time:
+            parsed = time.parse(cells, lambda index: self._numbers(cells[index], index)[0])
+            for row in np.flatnonzero(~parsed.matched).tolist():
+                blank = all(np.isnan(each[row]) for each in values.values())
+                if blank or cells[time.indices[0]][row].as_py().strip().lower() not in self.dialect.missing:
+                    flaws.append((row, time.indices[0]))
+                    break
+        if flaws:
+            return min(flaws)
+        if time:
+            time.add(parsed, partial(Batches, self.recording))
+        for index, column in values.items():
+            self._note_sentinels(index, column)
+        arrays = [pa.array(values[index]) if index in values else column for index, column in enumerate(cells)]
+        self.table.batches.append(pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))]))
+        return None
+
+    def _note_sentinels(self, index: int, values: Host) -> None:
+        peak = np.fmax.reduce(abs(values), initial=0)
+        if peak >= 999 and self.peaks[index] < 5e5:
+            marked = np.isin(values, _SENTINELS)
+            self.sentinels[index].update(np.unique(values[marked]).tolist())
+            peak = np.fmax.reduce(abs(values[~marked]), initial=0)
+        self.peaks[index] = max(self.peaks[index], peak)
+
+    def _records(self, first_line: int, text: str) -> Iterator[tuple[int, str]]:
+        lines, at = text.rstrip("\n").split("\n"), 0
+        blank_is_gap = len(self.columns) == 1 and lines.count("") < 0.45 * len(lines)
+        while at < len(lines):
+            end = at + 1
+            if lines[at].count('"') % 2 and _OPEN_QUOTE.search(lines[at]) and not is_comment(lines[at]):
+                end = next((i + 1 for i in range(end, min(end + 100, len(lines))) if lines[i].count('"') % 2), end)
+            if lines[at].strip() or blank_is_gap:
+                yield first_line + at, "\n".join(lines[at:end])
+            at = end
+
+    def _by_line(self, first_line: int, text: str) -> None:
+        dialect, width, time = self.dialect, len(self.columns), self.table.time
+        lead = min([*(time.indices if time else ()), *self.signals])
+        kept: list[tuple[int, list[str]]] = []
+        for number, line in self._records(first_line, text):
+            row = dialect.split(line) or [""]
+            is_data = any(dialect.kind(row[index]) == "N" for index in self.signals if index < len(row))
+            if (is_comment(line) and (self.columns[0].kind != "text" or not is_data)) or (line.strip() and line.strip() in self.repeated):
+                if dialect.footer:
+                    dialect.footer.append(line)
+                self.dropped += not dialect.footer
+                continue
+            if time and not any(row):
+                continue
+            if lead >= len(row) or dialect.kind(row[lead]) == "S":
+                self.footer_line = self.footer_line or number
+                dialect.footer.append(line)
+                if len(dialect.footer) < 200:
+                    continue
+            if dialect.footer:
+                first = dialect.split(dialect.footer[0])
+                raise self._complaint(self.footer_line, lead, first[lead] if lead < len(first) else dialect.footer[0])
+            if any(row[width:]) or (dialect.delimiter == SPACE and len(row) <= self.signals[-1] and width > 1 and number < first_line + text.rstrip().count("\n")):
+                raise FormatError(f"line {number} has {len(row)} cells, but the table has {width} columns. Mend it, or check --delimiter.")
+            kept.append((number, (row + [""] * width)[:width]))
+        if kept:
+            cells = [pa.array(column, pa.string()) for column in zip(*(row for _, row in kept), strict=True)]
+            if flaw := self._store(cells):
+                number, row = kept[flaw[0]]
+                raise self._complaint(number, flaw[1], row[flaw[1]])
+
+    def _complaint(self, line: int, index: int, cell: str) -> Exception:
+        column = self.columns[index]
+        if column.role == "time":
+            return FormatError(f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. Mend it, or give --time-column none and --fs.")
+        if not np.isfinite(column.sample).any() and len(self.signals) > 1 and not self.options.channels:
+            return _TextAfterAll(index)
+        return FormatError(
+            f"line {line}: {cell[:60]!r} in column {column.name!r} is not a number. If it marks a missing value, "
+            "give it with --missing; else check --decimal, or leave the column out with --channels."
+        )

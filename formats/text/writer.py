@@ -1,0 +1,98 @@
+"""Writes a table in the dialect of the text it came from, or as plain CSV. No cell becomes a spreadsheet formula."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hofz.formats.model import Output
+from hofz.formats.table import Column, output_rows
+from hofz.formats.text.cells import kind_of
+from hofz.formats.text.dialect import SPACE, Dialect
+from hofz.kernels.threads import spread
+
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_HARMLESS = r"^\s*(?:[-+]?[\d.,' ]+(?:[eEdD][-+]?\d+)?%?|[-+]+|[-+](?i:inf|nan))\s*$"
+_BY_ENDING = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+
+
+def _text(cells: Any, dialect: Dialect) -> Any:
+    """Text cells, disarmed and quoted."""
+    cells = pc.fill_null(cells, "")
+    risky = pc.match_substring_regex(cells, _FORMULA)
+    if pc.any(risky).as_py():
+        risky = pc.and_not(risky, pc.match_substring_regex(cells, _HARMLESS))
+        cells = pc.if_else(risky, pc.binary_join_element_wise("'", cells, ""), cells)
+    special = r'[\s"]|^$' if dialect.delimiter == SPACE else rf'["\r\n\x{{{ord(dialect.delimiter):x}}}]|[,;\t]\s*[=+\-@]\D'
+    needs_quotes = pc.match_substring_regex(cells, special)
+    if not pc.any(needs_quotes).as_py():
+        return cells
+    return pc.if_else(needs_quotes, pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""), cells)
+
+
+def _formatted(cells: Any, dialect: Dialect, missing: str) -> Any:
+    if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
+        text = cells.cast(pa.string())
+        text = pc.replace_substring(text, ".", ",") if "," in dialect.decimals else text
+        text = pc.fill_null(text, missing) if text.null_count else text
+        return _text(text, dialect) if dialect.delimiter == "," and "," in dialect.decimals else text
+    if pa.types.is_timestamp(cells.type):
+        return pc.fill_null(pc.replace_substring(cells.cast(pa.string()), " ", "T"), missing)
+    if pa.types.is_nested(cells.type) or pa.types.is_binary(cells.type):
+        cells = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+    return _text(cells.cast(pa.string()), dialect)
+
+
+def _row(cells: list[str], dialect: Dialect) -> str:
+    return dialect.delimiter.join(_text(pa.array(cells, pa.string()), dialect).to_pylist())
+
+
+def _disarmed(line: str) -> str:
+    """A line from above or below the data, unchanged but for an apostrophe before each would-be formula."""
+
+    def guard(found: re.Match[str]) -> str:
+        harmless = re.match(_HARMLESS, found[2]) or kind_of(found[2].strip()) != "S" or not re.search(r"\w", found[2])
+        return found[0] if harmless else f"{found[1]}'{found[2]}"
+
+    return re.sub(r'((?:^|(?<=[,;\t|]))"?)( *[=+\-@][^,;\t|"]*)', guard, line)
+
+
+def _heading(output: Output, dialect: Dialect, columns: list[Column]) -> list[str]:
+    table = output.native
+    same_columns = table and [column.name for column in columns] == [column.name for column in table.columns]
+    if same_columns and not output.resampled and dialect.delimiter == table.layout.delimiter:
+        return [_disarmed(line) for line in dialect.preamble]
+    above = [_disarmed(line) for at, line in enumerate(dialect.preamble[: dialect.header_at]) if at != dialect.rate_at]
+    above = [line for line in above if not line.lower().strip('"').startswith("sep=")] if same_columns else above
+    # Units go into the names: a second header row would trip most readers.
+    named = [c.name if not c.unit or c.unit in c.name or c.role != "signal" else f"{c.name} [{c.unit}]" for c in columns]
+    return [*above, _row(named, dialect)]
+
+
+def write(output: Output) -> None:
+    columns, batches = output_rows(output)
+    ending = output.path.suffix.lower()
+    dialect = output.native.layout if output.native else Dialect(delimiter=_BY_ENDING.get(ending, ","))
+    if output.native and ending != output.source.path.suffix.lower() and ending in _BY_ENDING:
+        comma = _BY_ENDING[ending] == ","
+        dialect = replace(dialect, delimiter=_BY_ENDING[ending], decimals=[] if comma else dialect.decimals)
+    missing = dialect.missing_mark or ("NaN" if len(columns) == 1 or dialect.delimiter == SPACE else "")
+    missing = missing if re.match(r"[\w#<?*.\\]|-*$|-\d", missing) else "NaN"
+    with output.path.open("w", encoding=dialect.encoding, errors="replace", newline="") as file:
+        file.writelines(line + dialect.newline for line in _heading(output, dialect, columns))
+        for arrays in batches:
+
+            def lines(first: int, last: int, arrays: list[Any] = arrays) -> str:
+                cells = [_formatted(array[first:last], dialect, missing) for array in arrays]
+                cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
+                _, offsets, data = pc.binary_join_element_wise(*cells, dialect.delimiter).buffers()
+                return str(memoryview(data)[: np.frombuffer(offsets, np.int32)[last - first]], "utf-8")
+
+            if count := len(arrays[0]):
+                file.writelines(spread(lines, count, 20 * count * len(arrays)))
+        file.writelines(_disarmed(line) + dialect.newline for line in dialect.footer)

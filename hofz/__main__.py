@@ -1,0 +1,5 @@
+import sys
+
+from hofz.cli import main
+
+sys.exit(main())

@@ -1,0 +1,104 @@
+"""`hofz info`, `doctor` and `bench`."""
+
+from __future__ import annotations
+
+import json
+import platform
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib import metadata
+from typing import Any
+
+import hofz
+from hofz.kernels import choose_backend, get_backend
+from hofz.kernels.errors import SpecError
+
+
+def printable(value: Any) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in ("-" if value is None else str(value)))
+
+
+def print_table(rows: Sequence[Sequence[Any]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def info(options: Namespace) -> None:
+    from pydantic import TypeAdapter
+
+    from hofz.cli.options import reading
+    from hofz.filters.fields import validated
+    from hofz.formats.model import ReadOptions
+    from hofz.formats.registry import describe, open_recording
+    from hofz.jobs import storage
+
+    read = validated(TypeAdapter(ReadOptions), reading(options))
+    with ExitStack() as stack:
+        about = describe(stack.enter_context(open_recording(storage.fetch(options.file, storage.Access(), stack), read)))
+    if options.json:
+        print(json.dumps(about))
+        return
+    count = len(about["channels"])
+    print(f"{printable(about['name'])}: {about['format']}, {count:,} channel{'s' * (count != 1)}")
+    rows = [
+        (i, c["name"], c["unit"] or None, c["fs"] and f"{c['fs']:.10g}", f"{c['samples']:,}", c["seconds"] and f"{c['seconds']:.6g}", c["start"], "yes" if c["filtered"] else "no")
+        for i, c in enumerate(about["channels"][:200])
+    ]
+    print_table([("#", "name", "unit", "Hz", "samples", "seconds", "start", "filtered"), *rows])
+    if count > len(rows):
+        print(f"... and {count - len(rows):,} more; --json lists all.")
+    for name, value in about["details"].items():
+        if value:
+            shown = ", ".join(value) if isinstance(value, list) else repr(value) if name in ("delimiter", "decimal") else value
+            print(f"{name.replace('_', ' ')}: {printable(shown)}")
+    for note in about["warnings"]:
+        print(f"warning: {printable(note)}")
+
+
+def doctor(options: Namespace) -> int:
+    from hofz.kernels.cuda.probe import probe
+    from hofz.kernels.threads import thread_count
+
+    def version(name: str, extra: str = "") -> str:
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            return "not installed" + (extra and f" (extra: {extra})")
+
+    (backend, reason), cuda = choose_backend(), probe()
+    facts = {
+        "hofz": hofz.__version__,
+        "Python": platform.python_version(),
+        **{name: version(name) for name in ("NumPy", "SciPy", "Numba")},
+        **{name: version(name, extra) for name, extra in (("h5py", "hdf5"), ("pymseed", "mseed"), ("npTDMS", "tdms"), ("s3fs", "s3"))},
+        "threads": thread_count(),
+        "CuPy": cuda.cupy or "not installed (extra: cuda13 or cuda12)",
+        "driver": cuda.driver or "none found",
+        "devices": ", ".join(cuda.devices) or "none",
+        "self-test": cuda.self_test,
+        "back end": f"{backend.name}, because {reason}",
+    }
+    if options.json:
+        print(json.dumps(facts))
+    else:
+        print_table(list(facts.items()))
+    return int(cuda.self_test.startswith("failed"))
+
+
+def bench(options: Namespace) -> None:
+    from hofz import bench
+
+    if options.samples < 64_000 or options.rounds < 1:
+        raise SpecError("--samples must be at least 64000, and --rounds at least 1.")
+    cases = [case for case in bench.cases(options.samples // 64_000 * 64_000, options.cliffs) if options.only in case.name]
+    rows = (bench.measure(case, options.backend, options.rounds) for case in cases)
+    if options.json:
+        print(json.dumps({"hardware": bench.hardware(options.backend), "rows": list(rows)}))
+        return
+    print(bench.hardware(options.backend), end="\n\n")
+    for line in bench.table(rows, gpu=get_backend(options.backend).name == "cuda"):
+        print(line, flush=True)

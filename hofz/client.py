@@ -1,0 +1,332 @@
+"""The HTTP client."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import httpx
+
+from hofz.kernels.errors import HofzError, SpecError, StorageError
+
+ENDED = ("succeeded", "failed", "canceled")
+_PASSING = (429, 502, 503, 504)
+PathLike = str | os.PathLike[str]
+Progress = Callable[[float], None]
+
+
+class TransportError(HofzError, ConnectionError):
+    """The service could not be reached."""
+
+
+class ServiceError(HofzError):
+    """The service answered with an error."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class RefusedError(ServiceError, SpecError):
+    """The service found the request invalid."""
+
+
+class JobError(HofzError):
+    """A job failed or was canceled; `job` is its record."""
+
+    def __init__(self, job: Record) -> None:
+        super().__init__(job["error"]["detail"] if job["error"] else f"job {job['id']} was {job['status']}.")
+        self.job = job
+
+
+class Record(dict[str, Any]):
+    """A job or batch as the service gives it. Its fields are also attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+def _plain(value: Any) -> Any:
+    """JSON for the arrays, complex numbers, steps and paths inside a request."""
+    from hofz.filters.fields import to_json
+    from hofz.filters.steps import BaseStep, dump_steps
+
+    if isinstance(value, BaseStep):
+        return dump_steps([value])[0]
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple) and not all(isinstance(item, int | float | complex) for item in value):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return to_json(value) if isinstance(value, list | tuple | complex) or hasattr(value, "dtype") else value
+
+
+class Client:
+    """Talks to a gateway. Calls are retried for `retry_seconds`; a repeated submission never makes a second job.
+
+    >>> with Client("http://127.0.0.1:8000") as client:  # doctest: +SKIP
+    ...     client.filter("noisy.wav", [{"op": "lowpass", "cutoff_hz": 1000}], output="clean.wav")
+    """
+
+    def __init__(self, url: str, api_key: str | None = None, *, timeout: float = 120, retry_seconds: float = 15) -> None:
+        if not url.startswith(("http://", "https://")):
+            raise SpecError(f"server: {url!r} must start with http:// or https://.")
+        headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+        try:
+            self._http = httpx.Client(base_url=url, headers=headers, timeout=httpx.Timeout(timeout, connect=5))
+        except (httpx.InvalidURL, UnicodeError):
+            raise SpecError("server: the URL or the API key is malformed.") from None
+        self._retry_seconds, self._reached = retry_seconds, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _retrying(self, call: Callable[[], httpx.Response]) -> httpx.Response:
+        deadline, pause = None, 0.1
+        while True:
+            try:
+                response = call()
+                self._reached = True
+                if response.is_success:
+                    return response
+                failure: HofzError = _failure(response)
+                if response.status_code not in _PASSING:
+                    raise failure
+                pause = max(pause, float(response.headers.get("Retry-After", 0)) / 2)
+            except httpx.TransportError as error:
+                address = self._http.base_url.netloc.decode()
+                failure = TransportError(f"cannot reach the service at {address}: {error or type(error).__name__}. Is it running?")
+            # An address that has never answered is more likely wrong than restarting.
+            deadline = deadline or time.monotonic() + min(self._retry_seconds, self._retry_seconds if self._reached else 5)
+            if time.monotonic() + pause > deadline:
+                raise failure
+            time.sleep(pause)
+            pause = min(2 * pause, 2)
+
+    def _json(self, method: str, path: str, body: Any = None, key: str | None = None, **query: Any) -> Record:
+        content = None if body is None else json.dumps(_plain(body)).encode()
+        headers = {} if body is None else {"Content-Type": "application/json", "Idempotency-Key": key or uuid.uuid4().hex}
+        query = {name: value for name, value in query.items() if value}
+        response = self._retrying(lambda: self._http.request(method, path, content=content, headers=headers, params=query))
+        return Record(response.json() if response.content else {})
+
+    def upload(self, path: PathLike, progress: Progress = lambda _: None) -> str:
+        """Sends a file, and gives its id."""
+        path = Path(path)
+        if not path.is_file():
+            raise StorageError(f"{path}: does not exist, or is no file.")
+
+        def chunks() -> Iterator[bytes]:
+            with path.open("rb") as file:
+                while chunk := file.read(1 << 20):
+                    yield chunk
+                    progress(file.tell() / size)
+
+        size, name = path.stat().st_size, path.name.encode(errors="replace").decode()
+        options: dict[str, Any] = {"params": {"name": name}, "headers": {"Content-Length": str(size)}}
+        return str(self._retrying(lambda: self._http.post("/v1/files", content=chunks(), **options)).json()["id"])
+
+    def submit(self, request: Mapping[str, Any] | None = None, *, wait: float = 0, idempotency_key: str | None = None, **fields: Any) -> Record:
+        """Submits a job, given as its JSON or as keywords."""
+        return self._json("POST", "/v1/jobs", {**(request or {}), **fields}, idempotency_key, wait=min(wait, 60))
+
+    def job(self, id: str, wait: float = 0) -> Record:
+        """The job, after waiting up to `wait` seconds for its end."""
+        return self._waited(f"/v1/jobs/{id}", wait)
+
+    def _waited(self, path: str, seconds: float, progress: Progress | None = None) -> Record:
+        deadline = time.monotonic() + seconds
+        while True:
+            left = max(deadline - time.monotonic(), 0)
+            record = self._json("GET", path, wait=min(left, 0.5 if progress else 30))
+            if progress:
+                progress(record["progress"])
+            if record["status"] in ENDED or time.monotonic() >= deadline:
+                return record
+
+    def wait(self, record: Mapping[str, Any], progress: Progress | None = None) -> Record:
+        """A job or batch once it has ended, however that was."""
+        return self._waited(f"/v1/{'batches' if 'counts' in record else 'jobs'}/{record['id']}", float("inf"), progress)
+
+    def jobs(self, batch: str | None = None, status: str | None = None) -> Iterator[Record]:
+        """All jobs, newest first; or those of a batch, in order."""
+        return self._pages(f"/v1/batches/{batch}/jobs" if batch else "/v1/jobs", status=status)
+
+    def batches(self) -> Iterator[Record]:
+        return self._pages("/v1/batches")
+
+    def _pages(self, path: str, **query: Any) -> Iterator[Record]:
+        page = Record(next=0)
+        while page["next"] is not None:
+            page = self._json("GET", path, cursor=page["next"], limit=500, **query)
+            yield from map(Record, page["items"])
+
+    def result(self, id: str) -> Record:
+        """A JSON result."""
+        return self._json("GET", f"/v1/jobs/{id}/result")
+
+    def provenance(self, id: str) -> Record:
+        return self._json("GET", f"/v1/jobs/{id}/provenance")
+
+    def download(self, id: str, path: PathLike, progress: Progress = lambda _: None) -> Path:
+        """Saves a job's result. The file appears whole, and a broken transfer resumes."""
+        path = Path(path)
+        partial = path.with_name(f".hofz-{uuid.uuid4().hex[:12]}.tmp")
+
+        def fetch() -> httpx.Response:
+            headers = {"Range": f"bytes={file.tell()}-"} if file.tell() else {}
+            with self._http.stream("GET", f"/v1/jobs/{id}/result", headers=headers) as response:
+                if not response.is_success:
+                    response.read()
+                    return response
+                if response.status_code != 206:
+                    file.truncate(file.seek(0))
+                size = file.tell() + int(response.headers.get("Content-Length", 1 << 60))
+                for chunk in response.iter_bytes(1 << 20):
+                    file.write(chunk)
+                    progress(file.tell() / size)
+                return response
+
+        try:
+            with partial.open("wb") as file:
+                self._retrying(fetch)
+            return partial.replace(path)
+        except OSError as error:
+            raise error if isinstance(error, HofzError) else StorageError(f"{path}: cannot be written: {error.strerror}.") from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def cancel(self, id: str) -> Record:
+        return self._either(id, "POST", "/cancel")
+
+    def delete(self, id: str) -> None:
+        self._either(id, "DELETE")
+
+    def status(self, id: str) -> Record:
+        """The job or the batch of that id."""
+        return self._either(id, "GET")
+
+    def _either(self, id: str, method: str, action: str = "") -> Record:
+        try:
+            return self._json(method, f"/v1/jobs/{id}{action}")
+        except ServiceError as error:
+            if error.status == 404:
+                with suppress(ServiceError):
+                    return self._json(method, f"/v1/batches/{id}{action}")
+            raise
+
+    def retry(self, batch: str) -> Record:
+        """Queues a batch's failed and canceled jobs again."""
+        return self._json("POST", f"/v1/batches/{batch}/retry")
+
+    def workers(self) -> list[Record]:
+        return list(map(Record, self._json("GET", "/v1/workers")["items"]))
+
+    def design(self, steps: Any, fs: float | None = None, **grid: Any) -> Record:
+        return self._json("POST", "/v1/design", {"steps": steps, "fs": fs, **grid})
+
+    def batch(
+        self,
+        input: Any,
+        steps: Any = None,
+        output: Any = None,
+        *,
+        wait: bool = True,
+        progress: Progress | None = None,
+        idempotency_key: str | None = None,
+        **fields: Any,
+    ) -> Record:
+        """Filters globs or folders that the service can see into the folder `output`. `input` may be the whole JSON.
+
+        The batch's `counts` tell how it went; `jobs(batch.id, "failed")` gives the reasons.
+        """
+        request = dict(input) if steps is None else {
+            "input": input if isinstance(input, Mapping) else {"glob": input},
+            "steps": steps,
+            "output": output if isinstance(output, Mapping) else {"dir": output},
+        }  # fmt: skip
+        batch = self._json("POST", "/v1/batches", request | fields, idempotency_key)
+        return self.wait(batch, progress) if wait and "id" in batch else batch
+
+    def run(self, request: Mapping[str, Any], files: Mapping[str, Path], target: Path, progress: Progress | None = None) -> Record:
+        """Uploads a job's input files, runs it, saves its result and clears up. Gives the result's provenance."""
+        report, uploads, job = progress or (lambda _: None), dict[str, str](), None
+        try:
+            for name, path in files.items():
+                uploads[name] = self.upload(path, lambda share: report(share / 4))
+            job = self.submit(request, wait=0.5, **{name: {**request.get(name, {}), "file": id} for name, id in uploads.items()})
+            job = job if job["status"] in ENDED else self.wait(job, progress and (lambda share: report(1 / 4 + share / 2)))
+            if job["status"] != "succeeded":
+                raise JobError(job)
+            self.download(job["id"], target, lambda share: report(3 / 4 + share / 4))
+            return self.provenance(job["id"])
+        finally:
+            for id in uploads.values():  # the job stays, as a record; what is left of either expires
+                with suppress(httpx.HTTPError):
+                    if job and job["status"] not in ENDED:
+                        self._http.post(f"/v1/jobs/{job['id']}/cancel", timeout=2)
+                    self._http.delete(f"/v1/files/{id}", timeout=2)
+
+    def filter(
+        self,
+        x: Any,
+        steps: Any,
+        fs: float | None = None,
+        *,
+        output: PathLike | None = None,
+        axis: int = -1,
+        backend: str = "auto",
+        gaps: str = "split",
+        overwrite: bool = False,
+        progress: Progress | None = None,
+        **read_options: Any,
+    ) -> Any:
+        """Filters an array, or a file, on the service.
+
+        With `output`, the result is saved there, in the format of its ending, and the path is returned. Else it is an
+        array: shaped as the array that was given, or (channels, samples) for a file.
+        """
+        import warnings
+
+        import numpy as np
+
+        from hofz.arrays import Layout, as_signal
+        from hofz.filters.steps import parse_steps
+        from hofz.kernels.errors import HofzWarning
+        from hofz.transfers import run_remotely
+
+        with tempfile.TemporaryDirectory() as folder:
+            layout, options = None, read_options | ({} if fs is None else {"fs": fs})
+            if not isinstance(x, str | os.PathLike):
+                layout, x, options = Layout(as_signal(x), axis), Path(folder, "array.npy"), options | {"time_axis": 1}
+                np.save(x, layout.rows)
+            target = Path(folder, "result.npy") if output is None else Path(output)
+            request = {"input": options, "steps": parse_steps(steps), "backend": backend, "gaps": gaps, "output": {"overwrite": overwrite}}
+            for note in run_remotely(self, _plain(request), {"input": os.fspath(x)}, os.fspath(target), progress).warnings:
+                warnings.warn(note, HofzWarning, stacklevel=2)
+            return target if output is not None else layout.restore(np.load(target)) if layout else np.load(target)
+
+
+def _failure(response: httpx.Response) -> ServiceError:
+    try:
+        detail = response.json()["detail"]
+    except (ValueError, KeyError, TypeError):
+        detail = f"the service answered {response.status_code} {response.reason_phrase}."
+    return (RefusedError if response.status_code == 422 else ServiceError)(detail, response.status_code)

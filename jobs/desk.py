@@ -1,0 +1,135 @@
+"""Taking in jobs and batches: every check that needs no signal, then one write to the ledger."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from hofz.jobs import planning, storage, webhooks
+from hofz.jobs.broker import Bell
+from hofz.jobs.ledger import Kind, Ledger, Record, new_id
+from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, checked_design
+from hofz.jobs.store import STORED, Deployment
+from hofz.kernels.errors import HofzError, SpecError
+
+
+class NotFoundError(HofzError, LookupError):
+    """There is no such job, batch or file, or it is someone else's."""
+
+
+class ConflictError(HofzError):
+    """The request does not fit the state that things are in."""
+
+
+class QueueFullError(HofzError):
+    """Too much is waiting already."""
+
+
+@dataclass(frozen=True)
+class Desk:
+    ledger: Ledger
+    bell: Bell
+    deployment: Deployment
+
+    def find(self, kind: Kind, id: str, owner: str | None) -> Record:
+        """With no owner, anyone's: whoever reaches Redis itself is trusted."""
+        record = self.ledger.get(kind, id)
+        if record is None or owner not in (None, record.get("owner")):
+            raise NotFoundError(f"{kind}: there is none with the id {id[:64]!r}. It may have expired or been deleted.")
+        return record
+
+    def _entry(self, request: Submission, raw: dict[str, Any], owner: str | None, key: str | None) -> dict[str, Any]:
+        if request.webhook:
+            webhooks.checked_host(request.webhook.url, self.deployment.webhook_hosts)
+            if request.webhook.secret:
+                webhooks.signing_key(request.webhook.secret)
+            elif not self.deployment.signs_webhooks:
+                raise SpecError("webhook.secret: is required, as the service has no HOFZ_WEBHOOK_SECRET to sign with.")
+        return {
+            "id": new_id(),
+            "owner": owner or "",
+            "lane": "cuda" if request.backend == "cuda" else "any",
+            "priority": request.priority,
+            "retention": self.deployment.retention_seconds,
+            "webhook": request.webhook and request.webhook.model_dump_json(),
+            "request": orjson.dumps({name: value for name, value in raw.items() if name != "webhook"}),
+            "key": key and hashlib.sha256(f"{owner}\0{key}".encode(errors="replace")).hexdigest(),
+            "digest": key and hashlib.sha256(orjson.dumps(raw, option=orjson.OPT_SORT_KEYS)).hexdigest(),
+        }
+
+    def _accepted(self, reply: list[Any], lane: str) -> str:
+        verdict, id, rings = reply
+        if verdict == "conflict":
+            raise ConflictError("Idempotency-Key: it was used for another request. Use a new key for each request.")
+        if verdict == "full":
+            raise QueueFullError("the queue is full. Try again when some jobs have ended.")
+        self.bell.ring(lane, rings)
+        return str(id)
+
+    def _earlier(self, entry: dict[str, Any]) -> str | None:
+        """A repeat gets the first answer, even if its inputs have gone since."""
+        reply = entry["key"] and self.ledger.call("earlier", key=entry["key"], digest=entry["digest"])
+        return self._accepted(reply, entry["lane"]) if reply else None
+
+    def _locate(self, name: str, given: Input, owner: str | None, uses: list[str]) -> str | None:
+        if given.file:
+            uses.append(f"file:{given.file}")
+            return f"{STORED}files/{given.file}/{self.find('file', given.file, owner)['name']}"
+        if given.job:
+            uses.append(f"job:{given.job}")
+            job = self.find("job", given.job, owner)
+            if job["status"] != "succeeded" or job.get("result", ".json").endswith(".json"):
+                raise ConflictError(f"{name}.job: that job is {job['status']} and has no output file. Give it an output.format.")
+            return job["result"]
+        if given.uri:
+            real = self.deployment.access.check(given.uri)
+            if storage.identity(real) is None:
+                raise SpecError(f"{name}.uri: {given.uri} does not exist.")
+            return given.uri.removeprefix("file://")
+        return None
+
+    def submit(
+        self, request: JobRequest, raw: dict[str, Any], owner: str | None, key: str | None, continuation: str | None = None
+    ) -> str:
+        entry, uses = self._entry(request, raw, owner, key), list[str]()
+        if earlier := self._earlier(entry):
+            return earlier
+        request.precheck()
+        sources = {name: found for name, given in request.inputs.items() if (found := self._locate(name, given, owner, uses))}
+        if target := request.output.uri:
+            planning.check_target(self.deployment.access.check(target), request.output.format, list(sources.values()))
+            target = target.removeprefix("file://")
+        reply = self.ledger.call(
+            "submit",
+            **entry,
+            kind=request.kind,
+            sources=json.dumps(sources),
+            label=os.path.basename(sources["input"]) if "input" in sources else None,
+            target=target,
+            uses=" ".join(uses),
+            continuation=continuation,
+            most=None if continuation else self.ledger.settings.max_queued_jobs,  # a message cannot be refused
+        )
+        return self._accepted(reply, entry["lane"])
+
+    def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
+        checked_design(request.steps, request.input.fs, rate_may_come=True)
+        output = request.output
+        return planning.plan(request.patterns, output.dir, output.format, self.deployment.access, request.continuous)
+
+    def submit_batch(self, request: BatchRequest, raw: dict[str, Any], owner: str, key: str | None) -> str:
+        entry = self._entry(request, raw, owner, key)
+        if earlier := self._earlier(entry):
+            return earlier
+        pairs = self.plan(request)
+        self.ledger.stage_files(entry["id"], pairs)
+        most, label = self.ledger.settings.max_queued_files, request.patterns[0]
+        reply = self.ledger.call("open_batch", **entry, total=len(pairs), continuous=request.continuous, label=label, most=most)
+        return self._accepted(reply, entry["lane"])
+
+

@@ -1,0 +1,417 @@
+-- The ledger: every change to a job is one call of this script, and so atomic.
+-- ARGV is an operation and its arguments as name, value pairs. docs/architecture.md lists the keys.
+local call, a, ops = redis.call, {}, {}
+for i = 2, #ARGV, 2 do a[ARGV[i]] = ARGV[i + 1] end
+local clock = call('TIME')
+local now = clock[1] + clock[2] / 1e6
+local ENDED = {succeeded = true, failed = true, canceled = true}
+local CHUNK, WORKER_SECONDS, MAX_QUEUED_BYTES = 500, 6, 2 ^ 30
+
+local function job_key(id) return 'hofz:job:' .. id end
+local function batch_key(id) return 'hofz:batch:' .. id end
+
+local function load(key)
+  local flat, record = call('HGETALL', key), {}
+  for i = 1, #flat, 2 do record[flat[i]] = flat[i + 1] end
+  return record
+end
+
+local function tally(name, amount) call('HINCRBYFLOAT', 'hofz:metrics', name, amount) end
+
+-- Priority first, then arrival. A batch takes a new place after each file, so batches take turns.
+local function enqueue(record, member)
+  call('ZADD', 'hofz:ready:' .. record.lane, record.priority * 2 ^ 44 + call('INCR', 'hofz:sequence'), member)
+end
+
+-- How many more wake-up messages a lane could use.
+local function rings_wanted(lane, most)
+  local workers = math.max(call('ZCOUNT', 'hofz:alive:' .. lane, now, '+inf'), 1)
+  return math.max(math.min(most, workers - call('LLEN', lane == 'cuda' and 'hofz.cuda' or 'hofz')), 0)
+end
+
+local function announce_end(kind, record, status)
+  call('XADD', 'hofz:events', 'MAXLEN', '~', 1000000, '*', 'type', kind .. '.' .. status, 'id', record.id,
+    'status', status, 'batch', record.batch or '', 'uri', record.uri or '')
+  call('PUBLISH', 'hofz:ended', record.id)
+  if record.webhook then call('ZADD', 'hofz:outbox:webhook', now, kind .. ':' .. record.id) end
+  if record.continuation then call('ZADD', 'hofz:outbox:celery', now, kind .. ':' .. record.id) end
+  if not record.batch then call('ZADD', 'hofz:expiry', now + record.retention, kind .. ':' .. record.id) end
+end
+
+local function set_status(job, status)
+  call('HSET', job_key(job.id), 'status', status)
+  local waiting = (status == 'queued' and 1 or 0) - (job.status == 'queued' and 1 or 0)
+  call('HINCRBY', 'hofz:queued', job.batch and 'files' or 'jobs', waiting)
+  if job.batch then
+    call('HINCRBY', batch_key(job.batch), job.status, -1)
+    call('HINCRBY', batch_key(job.batch), status, 1)
+  end
+  job.status = status
+end
+
+-- Takes the job from its worker. What that attempt left on disk is noted for the sweeper.
+local function revoke(job)
+  if job.token then
+    call('RPUSH', 'hofz:litter', job.id .. ' ' .. job.token .. ' ' .. (job.target or ''))
+    call('HSET', job_key(job.id), 'earlier_token', job.token)
+  end
+  call('HDEL', job_key(job.id), 'token', 'sealed')
+  call('ZREM', 'hofz:leases', job.id)
+end
+
+local function finish(job, status, error)
+  local key = job_key(job.id)
+  revoke(job)
+  set_status(job, status)
+  call('HSET', key, 'ended', now)
+  if error then call('HSET', key, 'error', error) end
+  tally('jobs:' .. status, 1)
+  announce_end('job', job, status)
+  if job.batch then
+    call('ZREM', batch_key(job.batch) .. ':queue', job.id)
+    local batch = load(batch_key(job.batch))
+    if batch.queued + batch.running == 0 then
+      local ending = batch.cancel and 'canceled' or tonumber(batch.failed) > 0 and 'failed'
+        or tonumber(batch.canceled) > 0 and 'canceled' or 'succeeded'
+      call('HSET', batch_key(batch.id), 'ending', ending, 'ended', now)
+      call('ZREM', 'hofz:ready:' .. batch.lane, 'batch:' .. batch.id)
+      announce_end('batch', batch, ending)
+    end
+  else
+    call('ZREM', 'hofz:ready:' .. job.lane, job.id)
+    call('HINCRBY', 'hofz:queued', 'bytes', -call('STRLEN', key .. ':request'))
+    call('DEL', key .. ':request')
+    for used in string.gmatch(job.uses or '', '%S+') do
+      if call('EXISTS', 'hofz:' .. used) == 1 then
+        call('HINCRBY', 'hofz:' .. used, 'users', -1)
+        if call('ZSCORE', 'hofz:expiry', used) then call('ZADD', 'hofz:expiry', now + job.retention, used) end
+      end
+    end
+  end
+end
+
+local function offer_batch(id)
+  local batch = load(batch_key(id))
+  if batch.id and tonumber(batch.queued) > 0 and not batch.holder then enqueue(batch, 'batch:' .. id) end
+end
+
+local function requeue(job)
+  revoke(job)
+  set_status(job, 'queued')
+  call('HDEL', job_key(job.id), 'progress', 'error', 'ended')
+  if job.batch then
+    call('ZADD', batch_key(job.batch) .. ':queue', job.index, job.id)
+    offer_batch(job.batch)
+  else
+    call('ZADD', 'hofz:ready:' .. job.lane, job.priority * 2 ^ 44, job.id)
+  end
+end
+
+local function release_batch(id)
+  call('HDEL', batch_key(id), 'holder')
+  call('ZREM', 'hofz:leases', 'batch:' .. id)
+  offer_batch(id)
+end
+
+local function lose(member)
+  if string.sub(member, 1, 6) == 'batch:' then return release_batch(string.sub(member, 7)) end
+  local job = load(job_key(member))
+  if job.status ~= 'running' then return call('ZREM', 'hofz:leases', member) end
+  tally('retries', 1)
+  if tonumber(job.attempts) < tonumber(a.max_attempts) then return requeue(job) end
+  finish(job, 'failed', cjson.encode({type = 'WorkerLost', detail = 'its worker died in each of ' .. job.attempts ..
+    ' attempts. The input may crash a library or exhaust memory; see the worker log.'}))
+end
+
+-- A batch is stored as a list of files, which become jobs a chunk at a time: submitting stays quick.
+local function expand(batch)
+  local key, first = batch_key(batch.id), tonumber(batch.expanded)
+  local files = call('LRANGE', key .. ':files', 2 * first, 2 * (first + CHUNK) - 1)
+  for i = 1, #files, 2 do
+    local index = first + (i - 1) / 2
+    local id = batch.id .. '-' .. index
+    call('HSET', job_key(id), 'id', id, 'kind', 'filter', 'status', 'queued', 'owner', batch.owner, 'lane', batch.lane,
+      'priority', batch.priority, 'created', batch.created, 'attempts', 0, 'batch', batch.id, 'index', index,
+      'source', files[i], 'target', files[i + 1])
+    call('ZADD', key .. ':queue', index, id)
+  end
+  batch.expanded = first + #files / 2
+  call('HSET', key, 'expanded', batch.expanded)
+end
+
+local function next_in_batch(id)
+  local batch, queue = load(batch_key(id)), batch_key(id) .. ':queue'
+  if not batch.id or batch.cancel then return nil end
+  if call('ZCARD', queue) == 0 then expand(batch) end
+  local found = call('ZPOPMIN', queue)[1]
+  if found and batch.continuous then
+    call('HSET', batch_key(id), 'holder', a.worker)
+    call('ZADD', 'hofz:leases', now + a.lease, 'batch:' .. id)
+  end
+  return found
+end
+
+-- Whether this submission was made before: the reply to give, if so.
+local function repeated()
+  local earlier = a.key and call('GET', 'hofz:once:' .. a.key)
+  if not earlier then return nil end
+  local id, digest = string.match(earlier, '(%S+) (%S+)')
+  if call('EXISTS', job_key(id), batch_key(id)) == 0 then return nil end
+  return {digest == a.digest and 'repeated' or 'conflict', id, 0}
+end
+
+local function register(kind, key, fields)
+  for name in string.gmatch(fields, '%S+') do
+    if a[name] then call('HSET', key, name, a[name]) end
+  end
+  call('HSET', key, 'created', now)
+  call('ZADD', 'hofz:list:' .. kind .. ':' .. a.owner, call('INCR', 'hofz:sequence'), a.id)
+  if a.key then call('SET', 'hofz:once:' .. a.key, a.id .. ' ' .. a.digest, 'EX', math.max(math.ceil(a.retention), 86400)) end
+end
+
+local function queued(name) return tonumber(call('HGET', 'hofz:queued', name) or 0) end
+
+function ops.submit()
+  local reply, key = repeated(), job_key(a.id)
+  if reply then return reply end
+  if call('EXISTS', key) == 1 then return {'repeated', a.id, 0} end
+  if a.most and (queued('jobs') >= tonumber(a.most) or queued('bytes') > MAX_QUEUED_BYTES) then return {'full', '', 0} end
+  register('job', key, 'id kind owner lane priority retention sources target uses webhook continuation label')
+  call('HSET', key, 'status', 'queued', 'attempts', 0)
+  call('SET', key .. ':request', a.request)
+  call('HINCRBY', 'hofz:queued', 'jobs', 1)
+  call('HINCRBY', 'hofz:queued', 'bytes', #a.request)
+  for used in string.gmatch(a.uses or '', '%S+') do
+    if call('EXISTS', 'hofz:' .. used) == 1 then call('HINCRBY', 'hofz:' .. used, 'users', 1) end
+  end
+  enqueue(a, a.id)
+  return {'accepted', a.id, rings_wanted(a.lane, 1)}
+end
+
+function ops.earlier() return repeated() end
+
+-- The list of files is already there, and expires unless this call makes it a batch.
+function ops.open_batch()
+  local reply, key = repeated(), batch_key(a.id)
+  if call('EXISTS', key) == 1 then return {'repeated', a.id, 0} end
+  if not reply and queued('files') + a.total > tonumber(a.most) then reply = {'full', '', 0} end
+  if not reply and call('LLEN', key .. ':files') ~= 2 * a.total then reply = {'full', '', 0} end
+  if reply then
+    call('UNLINK', key .. ':files')
+    return reply
+  end
+  call('PERSIST', key .. ':files')
+  register('batch', key, 'id owner lane priority retention total continuous webhook label')
+  call('HSET', key, 'expanded', 0, 'queued', a.total, 'running', 0, 'succeeded', 0, 'failed', 0, 'canceled', 0, 'skipped', 0)
+  call('SET', key .. ':request', a.request)
+  call('HINCRBY', 'hofz:queued', 'files', a.total)
+  enqueue(a, 'batch:' .. a.id)
+  return {'accepted', a.id, rings_wanted(a.lane, tonumber(a.total))}
+end
+
+local function busy_on_host()
+  local key = 'hofz:busy:' .. a.host
+  call('ZADD', key, now + 1, a.worker)
+  call('EXPIRE', key, 60)
+  return call('ZCOUNT', key, now, '+inf')
+end
+
+-- `holding` is a continuous batch whose state the worker has: it goes on with that unless something outranks it.
+function ops.claim()
+  local held = a.holding and call('HGET', batch_key(a.holding), 'holder') == a.worker and a.holding
+  local id
+  while not id and call('EXISTS', 'hofz:draining:' .. a.worker) == 0 do
+    local member, lane
+    local best = held and call('HGET', batch_key(held), 'priority') * 2 ^ 44 or math.huge
+    for name in string.gmatch(a.lanes, '%S+') do
+      local first = call('ZRANGE', 'hofz:ready:' .. name, 0, 0, 'WITHSCORES')
+      local batch = first[1] and string.match(first[1], '^batch:(.*)')
+      local second_series = held and batch and call('HEXISTS', batch_key(batch), 'continuous') == 1
+      if first[1] and tonumber(first[2]) < best and not second_series then member, best, lane = first[1], tonumber(first[2]), name end
+    end
+    if member then
+      call('ZREM', 'hofz:ready:' .. lane, member)
+      local batch = string.match(member, '^batch:(.*)')
+      id = not batch and member or next_in_batch(batch)
+    elseif held then
+      id = next_in_batch(held)
+      if not id then break end
+    else
+      break
+    end
+  end
+  if not id then
+    if held then release_batch(held) end
+    return nil
+  end
+  local key = job_key(id)
+  local job = load(key)
+  set_status(job, 'running')
+  if job.batch then
+    offer_batch(job.batch)
+    call('HSETNX', batch_key(job.batch), 'started', now)
+  end
+  if job.attempts == '0' then tally('seconds:queue', now - job.created) end
+  call('HINCRBY', key, 'attempts', 1)
+  call('HSET', key, 'token', a.token, 'worker', a.worker, 'started', now)
+  call('ZADD', 'hofz:leases', now + a.lease, id)
+  return {call('HGETALL', key), call('GET', key .. ':request') or '', busy_on_host()}
+end
+
+-- 0 if the job is no longer this attempt's. Sealing announces the publishing, which a cancel no longer stops.
+function ops.renew()
+  if a.holding and call('HGET', batch_key(a.holding), 'holder') == a.worker then
+    call('ZADD', 'hofz:leases', now + a.lease, 'batch:' .. a.holding)
+  end
+  if call('HGET', job_key(a.id), 'token') ~= a.token then return 0 end
+  call('HSET', job_key(a.id), 'progress', a.progress)
+  if a.seal then call('HSET', job_key(a.id), 'sealed', 1) end
+  call('ZADD', 'hofz:leases', now + a.lease, a.id)
+  return busy_on_host()
+end
+
+function ops.commit()
+  local key = job_key(a.id)
+  local job = load(key)
+  if job.token ~= a.token then return job.committed == a.token and 1 or 0 end
+  if a.status == 'lost' then
+    lose(a.id)
+    return 1
+  end
+  for _, name in ipairs({'outcome', 'result', 'uri', 'skipped'}) do
+    if a[name] then call('HSET', key, name, a[name]) end
+  end
+  if a.inline then call('SET', key .. ':result', a.inline) end
+  if a.skipped and job.batch then call('HINCRBY', batch_key(job.batch), 'skipped', 1) end
+  for _, name in ipairs({'samples', 'seconds:read', 'seconds:compute', 'seconds:write'}) do
+    if a[name] then tally(name, a[name]) end
+  end
+  call('HSET', key, 'committed', a.token)
+  job.token, job.uri = nil, a.uri
+  finish(job, a.status, a.error)
+  return 1
+end
+
+local function cancel(id)
+  local job = load(job_key(id))
+  if job.id and not ENDED[job.status] and not job.sealed then finish(job, 'canceled') end
+end
+
+function ops.cancel() cancel(a.id) end
+
+-- One chunk of a pass over a batch's jobs: the next index, or -1 at the end, and the jobs that were listed.
+function ops.visit()
+  local key, listed = batch_key(a.id), {}
+  local batch, index = load(key), tonumber(a.first)
+  if not batch.id then return {-1, listed} end
+  local total = tonumber(batch.total)
+  local last = math.min(index + (a.action == 'list' and 20 or 4) * CHUNK, total)
+  if a.action == 'cancel' and not batch.ending then call('HSET', key, 'cancel', 1) end
+  if a.action == 'retry' then call('HDEL', key, 'cancel') end
+  for _ = 1, 4 do
+    if tonumber(batch.expanded) < math.min(last, a.most and index + a.most or last) then expand(batch) end
+  end
+  last = math.min(last, tonumber(batch.expanded))
+  while index < last and #listed < tonumber(a.most or 1) do
+    local id = a.id .. '-' .. index
+    local status = call('HGET', job_key(id), 'status')
+    if a.action == 'cancel' then
+      cancel(id)
+    elseif a.action == 'retry' and (status == 'failed' or status == 'canceled') then
+      call('HDEL', key, 'ending', 'ended')
+      call('ZREM', 'hofz:expiry', 'batch:' .. a.id)
+      call('HSET', job_key(id), 'attempts', 0)
+      requeue(load(job_key(id)))
+    elseif a.action == 'erase' then
+      call('UNLINK', job_key(id))
+    elseif a.action == 'list' and status and (not a.status or status == a.status) then
+      listed[#listed + 1] = call('HGETALL', job_key(id))
+    end
+    index = index + 1
+  end
+  return {index < total and index or -1, listed}
+end
+
+-- Forgets an ended job or batch, or a file. 0 while something still needs it.
+function ops.erase()
+  local member = a.kind .. ':' .. a.id
+  local key = 'hofz:' .. member
+  local record = load(key)
+  local owed = call('ZSCORE', 'hofz:outbox:webhook', member) or call('ZSCORE', 'hofz:outbox:celery', member)
+  local active = record.id and ((a.kind == 'job' and not ENDED[record.status]) or (a.kind == 'batch' and not record.ending))
+  if active or tonumber(record.users or 0) > 0 or (a.expired and owed) then
+    if a.expired then call('ZADD', 'hofz:expiry', now + 30, member) end
+    return 0
+  end
+  if record.owner then call('ZREM', 'hofz:list:' .. a.kind .. ':' .. record.owner, a.id) end
+  call('UNLINK', key, key .. ':request', key .. ':result', key .. ':files', key .. ':queue')
+  call('ZADD', 'hofz:expiry', now, member) -- until its files are gone too
+  return 1
+end
+
+function ops.add_file()
+  call('HSET', 'hofz:file:' .. a.id, 'id', a.id, 'owner', a.owner, 'name', a.name, 'size', a.size, 'created', now)
+  call('ZADD', 'hofz:expiry', now + a.retention, 'file:' .. a.id)
+end
+
+function ops.expired() return call('ZRANGEBYSCORE', 'hofz:expiry', '-inf', now, 'LIMIT', 0, 200) end
+
+-- Hands out what is due in an outbox, and makes it due again later in case the taker dies.
+function ops.due()
+  local key = 'hofz:outbox:' .. a.box
+  local members = call('ZRANGEBYSCORE', key, '-inf', now, 'LIMIT', 0, a.most)
+  for _, member in ipairs(members) do call('ZADD', key, now + a.again, member) end
+  return members
+end
+
+function ops.postpone()
+  call('ZADD', 'hofz:outbox:' .. a.box, 'XX', now + a.again, a.member)
+  if call('EXISTS', 'hofz:' .. a.member) == 1 then call('HINCRBY', 'hofz:' .. a.member, 'deliveries', 1) end
+end
+
+function ops.announce()
+  call('HSET', 'hofz:workers', a.worker, a.about)
+  for lane in string.gmatch(a.lanes, '%S+') do call('ZADD', 'hofz:alive:' .. lane, now + WORKER_SECONDS, a.worker) end
+end
+
+-- A worker is starting or stopping, so whatever is leased under its name is not being worked on.
+function ops.forget_worker()
+  for _, member in ipairs(call('ZRANGE', 'hofz:leases', 0, -1)) do
+    local batch = string.match(member, '^batch:(.*)')
+    if a.worker == call('HGET', batch and batch_key(batch) or job_key(member), batch and 'holder' or 'worker') then lose(member) end
+  end
+  call('ZREM', 'hofz:alive:any', a.worker)
+  call('ZREM', 'hofz:alive:cuda', a.worker)
+  call('HDEL', 'hofz:workers', a.worker)
+  call('DEL', 'hofz:draining:' .. a.worker)
+end
+
+function ops.workers()
+  local found = {}
+  for _, name in ipairs(call('ZRANGEBYSCORE', 'hofz:alive:any', now, '+inf')) do
+    found[#found + 1] = call('HGET', 'hofz:workers', name) or nil
+  end
+  return found
+end
+
+-- Takes back expired leases, and tells how many wake-up messages each lane lacks.
+function ops.reconcile()
+  -- After Redis was away, healthy workers get time to renew before their leases count as expired.
+  if now - (call('GET', 'hofz:reconciled') or 0) > 3 then call('SET', 'hofz:grace', 1, 'PX', 3000) end
+  call('SET', 'hofz:reconciled', now)
+  if call('EXISTS', 'hofz:grace') == 0 then
+    for _, member in ipairs(call('ZRANGEBYSCORE', 'hofz:leases', '-inf', now, 'LIMIT', 0, 200)) do lose(member) end
+  end
+  for _, name in ipairs(call('ZRANGEBYSCORE', 'hofz:alive:any', '-inf', now - 60)) do
+    call('HDEL', 'hofz:workers', name)
+    call('ZREM', 'hofz:alive:any', name)
+    call('ZREM', 'hofz:alive:cuda', name)
+  end
+  local rings = {}
+  for i, lane in ipairs({'any', 'cuda'}) do
+    rings[i] = call('ZCARD', 'hofz:ready:' .. lane) > 0 and rings_wanted(lane, 1000) or 0
+  end
+  return rings
+end
+
+return ops[ARGV[1]]()

@@ -1,0 +1,136 @@
+"""The ledger in Redis: the truth about every job, batch, upload and worker. Its logic is in ledger.lua."""
+
+from __future__ import annotations
+
+import json
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any, Literal
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from hofz.jobs.settings import Settings
+from hofz.kernels.errors import HofzError
+
+FORMAT_VERSION = 1
+ENDED_CHANNEL = "hofz:ended"
+Record = dict[str, str]
+Kind = Literal["job", "batch", "file"]
+RedisError = redis.RedisError
+
+
+def new_id() -> str:
+    return secrets.token_hex(12)
+
+
+def _record(flat: list[str]) -> Record:
+    return dict(zip(flat[::2], flat[1::2], strict=True))
+
+
+@dataclass(frozen=True)
+class Claim:
+    job: Record
+    request: str
+    busy_workers: int  # on the same host, this one included
+
+
+class Ledger:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        # One retry, for connections that died with an earlier Redis. Every operation may be repeated.
+        self.redis: Any = redis.Redis.from_url(
+            settings.redis.replace("redis+socket://", "unix://").replace("virtual_host=", "db="),
+            decode_responses=True,
+            encoding_errors="surrogateescape",
+            protocol=2,
+            socket_connect_timeout=1,
+            socket_timeout=2,
+            retry=Retry(NoBackoff(), 1, supported_errors=(redis.ConnectionError,)),
+        )
+        self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
+
+    def call(self, operation: str, **arguments: Any) -> Any:
+        given = ((name, int(v) if v is True else v) for name, v in arguments.items() if v is not None and v is not False)
+        return self._script(args=[operation, *(part for pair in given for part in pair)])
+
+    def check_version(self) -> None:
+        self.redis.set("hofz:version", FORMAT_VERSION, nx=True)
+        if (found := int(self.redis.get("hofz:version"))) > FORMAT_VERSION:
+            raise HofzError(f"the ledger has format {found}; this release reads up to {FORMAT_VERSION}. Upgrade hofz.")
+
+    def get(self, kind: Kind, id: str) -> Record | None:
+        return self.redis.hgetall(f"hofz:{kind}:{id}") or None if ":" not in id else None
+
+    def text(self, kind: Kind, id: str, part: Literal["request", "result"]) -> str | None:
+        found: str | None = self.redis.get(f"hofz:{kind}:{id}:{part}")
+        return found
+
+    def page(self, kind: Kind, owner: str, before: int | None, most: int) -> tuple[list[Record], int | None]:
+        """An owner's jobs or batches, newest first, and where the next page starts."""
+        top = "+inf" if before is None else f"({before}"
+        found = self.redis.zrevrangebyscore(f"hofz:list:{kind}:{owner}", top, "-inf", 0, most + 1, withscores=True)
+        pipeline = self.redis.pipeline(transaction=False)
+        for id, _ in found[:most]:
+            pipeline.hgetall(f"hofz:{kind}:{id}")
+        return [record for record in pipeline.execute() if record], int(found[most - 1][1]) if len(found) > most else None
+
+    def stage_files(self, batch: str, pairs: list[tuple[str, str]]) -> None:
+        for first in range(0, len(pairs), 10_000):
+            names = [name for pair in pairs[first : first + 10_000] for name in pair]
+            self.redis.pipeline().rpush(f"hofz:batch:{batch}:files", *names).expire(f"hofz:batch:{batch}:files", 600).execute()
+
+    def batch_sources(self, batch: str) -> list[str]:
+        names: list[str] = []
+        while part := self.redis.lrange(f"hofz:batch:{batch}:files", 2 * len(names), 2 * len(names) + 19_999):
+            names += part[::2]
+        return names
+
+    def batch_jobs(self, batch: str, first: int, most: int, status: str | None) -> tuple[list[Record], int | None]:
+        found: list[Record] = []
+        while first >= 0 and len(found) < most:
+            first, more = self.call("visit", id=batch, action="list", first=first, most=most - len(found), status=status)
+            found += map(_record, more)
+        return found, None if first < 0 else first
+
+    def visit_batch(self, batch: str, action: Literal["cancel", "retry", "erase"]) -> None:
+        first = 0
+        while first >= 0:
+            first, _ = self.call("visit", id=batch, action=action, first=first)
+
+    def claim(self, worker: str, host: str, lanes: str, holding: str | None = None) -> Claim | None:
+        found = self.call(
+            "claim", worker=worker, host=host, lanes=lanes, holding=holding, token=new_id(), lease=self.settings.lease_seconds
+        )
+        return found and Claim(_record(found[0]), found[1], found[2])
+
+    def commit(self, job: Record, status: str, **fields: Any) -> bool:
+        """Ends the job, if it is still this attempt's. The status "lost" gives it back instead."""
+        attempts = self.settings.max_attempts
+        return bool(self.call("commit", id=job["id"], token=job["token"], status=status, max_attempts=attempts, **fields))
+
+    def forget_worker(self, worker: str) -> None:
+        self.call("forget_worker", worker=worker, max_attempts=self.settings.max_attempts)
+
+    def workers(self) -> list[dict[str, Any]]:
+        return sorted(map(json.loads, self.call("workers")), key=lambda about: about["name"])
+
+    def reconcile(self) -> dict[str, int]:
+        return dict(zip(("any", "cuda"), self.call("reconcile", max_attempts=self.settings.max_attempts), strict=True))
+
+    def due(self, box: str, again: float, most: int = 100) -> Iterator[tuple[str, Record]]:
+        """The jobs and batches whose ending someone has yet to be told. They come again unless settled."""
+        for member in self.call("due", box=box, again=again, most=most):
+            if record := self.get(*member.split(":")):
+                yield member, record
+            else:
+                self.settle(box, member)
+
+    def owes(self, box: str, member: str) -> bool:
+        return self.redis.zscore(f"hofz:outbox:{box}", member) is not None
+
+    def settle(self, box: str, member: str) -> None:
+        self.redis.zrem(f"hofz:outbox:{box}", member)

@@ -1,0 +1,159 @@
+"""From locations to a published output: fetch, skip if nothing changed, run, record the provenance, publish."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from hofz.filters.design import Design
+from hofz.filters.steps import dump_steps
+from hofz.formats.model import ReadOptions
+from hofz.formats.registry import ENDINGS, companions
+from hofz.jobs import planning, provenance, storage
+from hofz.jobs.requests import BatchRequest, JobRequest
+from hofz.kernels.errors import HofzError, SpecError, StorageError
+from hofz.kernels.version import VERSION
+
+_LARGE = 8 << 20  # bytes of input from which the output is flushed while it grows
+
+
+@dataclass
+class Outcome:
+    backend: str
+    warnings: list[str] = field(default_factory=list)
+    designs: list[Design] = field(default_factory=list)
+    clipped: int = 0
+    inline: bytes | None = None  # the result, if it is JSON
+    skipped: bool = False
+    reports: list[dict[str, Any]] = field(default_factory=list)  # in place of designs that were made elsewhere
+
+
+Produce = Callable[[Callable[[], dict[str, Path]], Path], Outcome]  # (fetch the inputs, staged output)
+
+
+def recipe(request: JobRequest) -> dict[str, Any]:
+    """All that decides the output's content, apart from the inputs themselves."""
+    left_out = {"backend", "priority", "webhook", "output", "steps", "bank", *request.inputs}
+    found: dict[str, Any] = {"kind": request.kind, **request.model_dump(mode="json", exclude=left_out, exclude_none=True)}
+    if steps := getattr(request, "steps", None):
+        found["steps"] = dump_steps(steps)
+    if bank := getattr(request, "bank", None):
+        found["bank"] = list(map(dump_steps, bank))
+    for name, given in request.inputs.items():
+        options = given.model_dump(mode="json", include={*ReadOptions.model_fields, "samples"}, exclude_defaults=True)
+        found["read" if name == "input" else f"read_{name}"] = options
+    return found | ({"dtype": request.output.dtype} if request.output.dtype else {})
+
+
+@dataclass
+class Placement:
+    request: JobRequest
+    sources: dict[str, str]
+    target: str
+    access: storage.Access = field(default_factory=storage.Access)
+    stored: frozenset[str] = frozenset()  # the locations that are in the service's own store
+    series: str | None = None  # the identity of the files that this one is filtered with
+
+    def __post_init__(self) -> None:
+        self.target = self.allowed(self.target).check(self.target)
+        self.identities = {}
+        for name, uri in self.sources.items():
+            parts = [storage.identity(self.allowed(uri).check(each), content=True) for each in (uri, *companions(uri))]
+            if parts[0] is None:
+                raise StorageError(f"{uri}: does not exist.")
+            self.identities[name] = parts[0] | ({"companion": parts[1]} if parts[1:] else {})
+        planning.check_target(self.target, self.request.output.format, list(self.sources.values()))
+        ending = os.path.splitext(self.target)[1].lower()
+        if ending not in ENDINGS and all(os.path.splitext(uri)[1].lower() != ending for uri in self.sources.values()):
+            raise SpecError(f"output: the ending of {os.path.basename(self.target)} names no format. Use one such as .wav, .csv or .npy.")
+        self.recipe = recipe(self.request)
+        self.fingerprint = provenance.fingerprint(self.recipe, [self.identities, self.series])
+
+    def allowed(self, uri: str) -> storage.Access:
+        return storage.Access() if uri in self.stored else self.access
+
+    def state(self) -> provenance.State:
+        found = provenance.state(self.target, self.fingerprint)
+        beside = [storage.identity(each) for each in companions(self.target)]
+        if found == "absent" and any(beside) and not provenance.load(self.target):
+            return "foreign"
+        return "outdated" if found == "current" and not all(beside) else found
+
+    def check(self) -> provenance.State:
+        if (state := self.state()) == "foreign" and not self.request.output.overwrite:
+            raise StorageError(
+                f"{self.target}: exists, and hofz did not write it or it has been changed since. "
+                "Choose another name, or overwrite it (--overwrite)."
+            )
+        return state
+
+    def run(self, produce: Produce, token: str = "local", seal: Callable[[], None] = lambda: None) -> Outcome:
+        """`seal` is called just before publishing, and raises if the job is no longer this attempt's."""
+        if self.check() == "current":
+            record = provenance.load(self.target) or {}
+            return Outcome(record.get("backend", ""), record.get("warnings", []), skipped=True, reports=record.get("filters", []))
+        with storage.explained(self.target, "written"), ExitStack() as stack:
+            folder = stack.enter_context(storage.staging(self.target, token))
+            staged = folder / os.path.basename(self.target)
+            large = not self.sources or any(found["size"] > _LARGE for found in self.identities.values())
+            with storage.syncing(staged) if large else nullcontext():
+                outcome = produce(lambda: {n: storage.fetch(uri, self.allowed(uri), stack) for n, uri in self.sources.items()}, staged)
+            files = [*map(Path, companions(str(staged))), staged]
+            self.check()
+            record = folder / (staged.name + provenance.SUFFIX)
+            record.write_text(json.dumps(self._record(outcome, staged)) + "\n")
+            for path in (*files, record):
+                storage.sync(path)
+            seal()
+            if self.allowed(self.target).check(self.target) != self.target:
+                raise StorageError(f"{self.target}: a link on its path changed while it was being written.")
+            storage.publish([record, *files], self.target.rpartition("/")[0] or "/")
+        return outcome
+
+    def _record(self, outcome: Outcome, staged: Path) -> dict[str, Any]:
+        output = storage.identity(str(staged)) or {}
+        return {
+            "format_version": provenance.FORMAT_VERSION,
+            "hofz": VERSION,
+            "backend": outcome.backend,
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            **self.recipe,
+            "continuous": self.series is not None,
+            "inputs": {name: {"uri": uri, **self.identities[name]} for name, uri in self.sources.items()},
+            "filters": outcome.reports or [plan.report() for plan in outcome.designs],
+            "warnings": outcome.warnings,
+            "clipped_samples": outcome.clipped,
+            "fingerprint": self.fingerprint,
+            "output": {"size": output["size"]} if storage.is_s3(self.target) else output,
+            "replaces": storage.identity(self.target),
+        }
+
+
+def series_identity(sources: list[str]) -> str:
+    """Of files filtered as one recording: every output depends on them all."""
+
+    def of(source: str) -> object:
+        try:
+            return storage.identity(source, content=storage.is_s3(source))
+        except StorageError:
+            return None
+
+    return provenance.fingerprint({}, list(map(of, sources)))
+
+
+def dry_run(request: BatchRequest, pairs: list[tuple[str, str]], access: storage.Access) -> Iterator[dict[str, str]]:
+    """What a batch would do with each file: write, skip or fail."""
+    series = series_identity([source for source, _ in pairs]) if request.continuous else None
+    for source, target in pairs:
+        entry = {"input": source, "output": target}
+        try:
+            state = Placement(request.job_for(source, target), {"input": source}, target, access, series=series).check()
+            yield entry | {"action": "skip" if state == "current" else "write"}
+        except HofzError as error:
+            yield entry | {"action": "fail", "reason": str(error)}

@@ -1,0 +1,45 @@
+"""The record beside each output: how it was made, and whether it is still current."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from typing import Any, Literal
+
+from hofz.jobs import storage
+from hofz.kernels.errors import SpecError
+
+FORMAT_VERSION = 1
+SUFFIX = ".hofz.json"
+State = Literal["absent", "current", "outdated", "foreign"]
+
+
+def fingerprint(recipe: dict[str, Any], identities: Any) -> str:
+    return hashlib.sha256(json.dumps([recipe, identities], sort_keys=True).encode()).hexdigest()
+
+
+def check_version(record: dict[str, Any], name: str) -> dict[str, Any]:
+    version = record.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise SpecError(f"{name}: has provenance format {version}; this release reads up to {FORMAT_VERSION}. Upgrade hofz.")
+    return record
+
+
+def load(target: str) -> dict[str, Any] | None:
+    try:
+        record = json.loads(storage.read_bytes(target + SUFFIX) or b"null")
+    except ValueError:
+        return None
+    return check_version(record, target + SUFFIX) if isinstance(record, dict) and "format_version" in record else None
+
+
+def state(target: str, wanted: str | None) -> State:
+    """Whether the file at `target` is one that hofz wrote and nobody has changed since, and made as `wanted`."""
+    found = storage.identity(target)
+    if found is None:
+        return "absent"
+    record = load(target) or {}
+    if found == record.get("output"):
+        return "current" if record.get("fingerprint") == wanted else "outdated"
+    # The record is published first, so after a crash it may stand beside the output that it was to replace.
+    return "outdated" if found == record.get("replaces") or not found["size"] else "foreign"

@@ -1,0 +1,241 @@
+"""Files on disk or in S3: who may touch which, what identifies one, and how a new one appears whole."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import shutil
+import stat
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hofz.formats.registry import companions
+from hofz.kernels.errors import AccessError, HofzError, StorageError
+
+_S3 = "s3://"
+_SAMPLED = 1 << 16
+
+
+def is_s3(uri: str) -> bool:
+    return uri.startswith(_S3)
+
+
+def s3() -> Any:
+    try:
+        import s3fs
+    except ImportError:
+        raise StorageError("s3:// needs the s3 extra: install hofz[s3] or hofz[all].") from None
+    return s3fs.S3FileSystem(use_listings_cache=False)
+
+
+@contextmanager
+def explained(uri: str | Path, action: str) -> Iterator[None]:
+    try:
+        yield
+    except HofzError:
+        raise
+    except Exception as error:
+        if not isinstance(error, OSError) and not is_s3(str(uri)):
+            raise
+        code = 2 if isinstance(error, FileNotFoundError) else getattr(error, "errno", None)
+        raise StorageError(f"{uri}: cannot be {action}: {os.strerror(code) if code else error}.") from error
+
+
+@dataclass(frozen=True)
+class Access:
+    """The folders and buckets that may be used. None allows all: a local run has the user's own rights."""
+
+    roots: tuple[str, ...] | None = None
+    buckets: tuple[str, ...] | None = None
+    hidden: tuple[str, ...] = ()  # the service's own store, even if it lies under a root
+
+    def check(self, uri: str) -> str:
+        """The location with links resolved, if it is allowed."""
+        if is_s3(uri):
+            key = uri.removeprefix(_S3).rstrip("/")
+            plain = not {"..", ".", ""} & set(key.split("/")) and "?" not in key
+            if self.buckets is not None and not (plain and any(inside(key, b.removeprefix(_S3)) for b in self.buckets)):
+                raise AccessError(f"{uri}: is outside the allowed buckets. The operator lists them in HOFZ_BUCKETS.")
+            return uri
+        path = uri.removeprefix("file://")
+        if "://" in path:
+            raise AccessError(f"{uri}: only paths and s3:// are supported.")
+        real = os.path.realpath(path)
+        allowed = self.roots is None or (os.path.isabs(path) and any(inside(real, root) for root in self.roots))
+        if not allowed or any(inside(real, folder) for folder in self.hidden):
+            raise AccessError(
+                f"{uri}: is not an absolute path inside the service's roots. Upload the file, or serve with --root."
+            )
+        return real
+
+
+def inside(path: str, folder: str) -> bool:
+    return (path + "/").startswith(folder.rstrip("/") + "/")
+
+
+def identity(uri: str, content: bool = False) -> dict[str, Any] | None:
+    """What changes when the file does; None if there is no file. `content` adds a hash of its two ends."""
+    with explained(uri, "read"):
+        try:
+            if is_s3(uri):
+                info = s3().info(uri)
+                return {"size": info["size"], **({"etag": info.get("ETag")} if content else {})}
+            status = os.stat(uri)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        if not stat.S_ISREG(status.st_mode):
+            raise StorageError(f"{uri}: is a folder or a device, not a file.")
+        found: dict[str, Any] = {"size": status.st_size, "mtime_ns": status.st_mtime_ns}
+        if content:
+            with open(uri, "rb", buffering=0) as file:
+                ends = file.read(_SAMPLED) + os.pread(file.fileno(), _SAMPLED, max(status.st_size - _SAMPLED, _SAMPLED))
+            found["ends_sha256"] = hashlib.sha256(ends).hexdigest()
+        return found
+
+
+def read_bytes(uri: str) -> bytes | None:
+    with explained(uri, "read"):
+        try:
+            return bytes(s3().cat_file(uri)) if is_s3(uri) else Path(uri).read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+
+def sync(path: str | Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def syncing(path: Path) -> Iterator[None]:
+    """Keeps flushing a growing file, so that the disk works during the filtering and not after it."""
+    done, failures = threading.Event(), []
+
+    def flush() -> None:
+        while not done.wait(0.05):
+            try:
+                sync(path)
+            except FileNotFoundError:
+                continue
+            except OSError as error:  # the system reports a failed write only once
+                failures.append(error)
+
+    thread = threading.Thread(target=flush, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+    if failures:
+        raise failures[0]
+
+
+def make_folders(folder: Path) -> None:
+    """Makes the folder and its parents, so that they outlast a power cut."""
+    if not folder.is_dir():
+        make_folders(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync(folder.parent)
+
+
+def _lock(folder: Path) -> int | None:
+    """A descriptor that holds the folder for this process; None if a living process has it."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        return None
+    except OSError:  # some network file systems cannot lock folders
+        pass
+    return descriptor
+
+
+@contextmanager
+def working_folder(folder: Path) -> Iterator[Path]:
+    """An empty folder, removed afterwards. If its process is killed, the lock ends and `sweep` may remove it."""
+    left_over = folder.exists()
+    folder.mkdir(exist_ok=True)
+    if (lock := _lock(folder)) is None:
+        raise StorageError(f"{folder.parent}: another run is writing the same output. Wait for it.")
+    try:
+        for path in folder.iterdir() if left_over else ():
+            path.unlink()
+        yield folder
+    finally:
+        try:
+            folder.rmdir()
+        except OSError:
+            shutil.rmtree(folder, ignore_errors=True)
+        os.close(lock)
+
+
+def scratch(parent: Path | None = None) -> contextlib.AbstractContextManager[Path]:
+    return working_folder(Path(tempfile.mkdtemp(prefix="hofz-scratch-", dir=parent)))
+
+
+def sweep(parent: Path, older_than: float = 5) -> None:
+    """Removes the scratch folders of dead processes."""
+    for folder in parent.glob("hofz-scratch-*"):
+        with contextlib.suppress(OSError):
+            newest = max(path.lstat().st_mtime for path in (folder, *folder.iterdir()))
+            if time.time() - newest >= older_than and (lock := _lock(folder)) is not None:
+                shutil.rmtree(folder, ignore_errors=True)
+                os.close(lock)
+
+
+def staging_path(target: str, token: str) -> Path:
+    """Where an attempt builds a local output: beside it, so that a rename publishes it."""
+    name = hashlib.sha256(os.fsencode(os.path.basename(target))).hexdigest()[:12]
+    return Path(target).with_name(f".hofz-{name}-{token[:12]}.tmp")
+
+
+def discard_staging(target: str, token: str) -> None:
+    """Also fences off a stalled attempt: it has nothing left to rename."""
+    if not is_s3(target):
+        shutil.rmtree(staging_path(target, token), ignore_errors=True)
+
+
+def staging(target: str, token: str) -> contextlib.AbstractContextManager[Path]:
+    if is_s3(target):
+        return scratch()
+    make_folders(Path(target).parent)
+    return working_folder(staging_path(target, token))
+
+
+def publish(files: list[Path], folder: str) -> None:
+    """Moves staged files into a folder, in order. The local ones have been synced."""
+    for path in files:
+        if is_s3(folder):
+            s3().put_file(str(path), f"{folder}/{path.name}")
+        else:
+            os.replace(path, os.path.join(folder, path.name))
+    if not is_s3(folder):
+        sync(folder)
+
+
+def fetch(uri: str, access: Access, stack: ExitStack) -> Path:
+    """A local path to read. Access is checked again here: a link may have changed since the job was submitted."""
+    real, *others = map(access.check, (uri, *companions(uri)))
+    for other in companions(real):
+        access.check(other)
+    if not is_s3(real):
+        # A link's own name tells the format; the file behind it may have none.
+        return Path(real if Path(real).suffix == Path(uri).suffix else uri)
+    folder = stack.enter_context(scratch())
+    for each in (real, *others):
+        with explained(each, "read"):
+            s3().get_file(each, str(folder / each.rpartition("/")[2]))
+    return folder / real.rpartition("/")[2]

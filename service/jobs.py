@@ -1,0 +1,123 @@
+"""The routes of single jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
+
+from hofz.jobs import provenance, storage
+from hofz.jobs.desk import ConflictError, NotFoundError
+from hofz.jobs.ledger import Kind, Record
+from hofz.jobs.requests import job_adapter
+from hofz.jobs.store import STORED
+from hofz.jobs.views import ENDED, Job, Status, job_view
+from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, parsed
+from hofz.service.files import Download
+from hofz.service.upkeep import erase
+
+router = APIRouter(tags=["jobs"])
+
+
+class JobPage(BaseModel):
+    items: list[Job]
+    next: int | None
+
+
+async def accepted(context: Context, kind: Kind, id: str, owner: str, wait: float) -> Response:
+    view = await context.wait(kind, id, owner, wait)
+    location = f"/v1/{'jobs' if kind == 'job' else 'batches'}/{id}"
+    status = 200 if wait and view.status in ENDED else 202
+    return Response(view.model_dump_json(), status, {"Location": location}, "application/json")
+
+
+@router.post("/v1/jobs", status_code=202, response_model=Job, responses={200: {"model": Job, "description": "It ended in time"}})
+async def submit_job(body: Body, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
+    """Once this answers 202, the job ends exactly once: with a whole result, or with a clear error."""
+    id = await run_in_threadpool(lambda: context.desk.submit(*parsed(body, job_adapter), owner, key))
+    return await accepted(context, "job", id, owner, wait)
+
+
+@router.get("/v1/jobs")
+def list_jobs(context: Shared, owner: Owner, limit: Limit = 100, cursor: Cursor = None, status: Status | None = None) -> JobPage:
+    """Newest first, without the jobs of batches. With `status`, a page may be short though more follow."""
+    records, following = context.ledger.page("job", owner, cursor, limit)
+    workers = context.ledger.workers()
+    return JobPage(items=[job_view(each, workers) for each in records if status in (None, each["status"])], next=following)
+
+
+@router.get("/v1/jobs/{id}", response_model=Job)
+async def get_job(id: str, context: Shared, owner: Owner, wait: Wait = 0) -> Any:
+    return await context.wait("job", id, owner, wait)
+
+
+@router.get("/v1/jobs/{id}/events", response_class=StreamingResponse)
+async def job_events(id: str, context: Shared, owner: Owner) -> Response:
+    """Server-sent events: `progress`, and last one named after the final status. Each holds the job."""
+    return await context.events("job", id, owner)
+
+
+def _succeeded(context: Context, id: str, owner: str) -> Record:
+    job = context.desk.find("job", id, owner)
+    if job["status"] != "succeeded":
+        error = job_view(job).error
+        reason = error.detail if error else "Wait for it with ?wait=." if job["status"] not in ENDED else ""
+        raise ConflictError(f"the job has no result, as its status is {job['status']}. {reason}".strip())
+    return job
+
+
+def _send(context: Context, location: str) -> Response:
+    if location.startswith(STORED):
+        return Download(context.store.path(location))
+    location = context.desk.deployment.access.check(location)
+    if not storage.is_s3(location):
+        return Download(location)
+    with storage.explained(location, "read"):
+        file = storage.s3().open(location, block_size=8 << 20)
+
+    def chunks() -> Iterator[bytes]:
+        with file:
+            yield from iter(lambda: file.read(1 << 20), b"")
+
+    return StreamingResponse(chunks(), headers={"Content-Length": str(file.size)}, media_type="application/octet-stream")
+
+
+@router.head("/v1/jobs/{id}/result", include_in_schema=False)
+@router.get("/v1/jobs/{id}/result", response_class=Response)
+def get_result(id: str, context: Shared, owner: Owner) -> Response:
+    """The output file (Range works), or `{"samples": [...], "fs": ...}` for inline input."""
+    job = _succeeded(context, id, owner)
+    if "result" in job:
+        return _send(context, job["result"])
+    return Response(context.ledger.text("job", id, "result"), media_type="application/json")
+
+
+@router.get("/v1/jobs/{id}/provenance", response_class=Response)
+def get_provenance(id: str, context: Shared, owner: Owner) -> Response:
+    """How the output file was made. `hofz filter --steps @FILE` replays it."""
+    job = _succeeded(context, id, owner)
+    if job.get("result", ".json").endswith(".json"):
+        raise NotFoundError("a JSON result has no provenance file. The job's `filter` tells what was applied.")
+    return _send(context, job["result"] + provenance.SUFFIX)
+
+
+@router.post("/v1/jobs/{id}/cancel", response_model=Job)
+def cancel_job(id: str, context: Shared, owner: Owner) -> Any:
+    """A job that has ended, or is already publishing its output, is left as it is."""
+    context.desk.find("job", id, owner)
+    context.ledger.call("cancel", id=id)
+    return context.look("job", id, owner)
+
+
+@router.delete("/v1/jobs/{id}", status_code=204)
+def delete_job(id: str, context: Shared, owner: Owner) -> None:
+    """Cancels and forgets the job, and erases its result unless that went to `output.uri`."""
+    if "batch" in context.desk.find("job", id, owner):
+        raise ConflictError("job: it belongs to a batch. Delete the batch.")
+    context.ledger.call("cancel", id=id)
+    if not erase(context.ledger, context.store, "job", id):
+        raise ConflictError("job: it is just publishing its result, or another job is reading that. Try again shortly.")

@@ -1,0 +1,71 @@
+"""Errors as RFC 9457 problem documents."""
+
+from __future__ import annotations
+
+import errno
+import json
+import logging
+import re
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from hofz.filters.fields import describe
+from hofz.jobs import logs
+from hofz.jobs.desk import ConflictError, NotFoundError, QueueFullError
+from hofz.jobs.ledger import RedisError
+from hofz.kernels.errors import AccessError, HofzError
+
+MEDIA_TYPE = "application/problem+json"
+_STATUSES = {NotFoundError: 404, ConflictError: 409, QueueFullError: 429, AccessError: 403}
+
+
+class FieldProblem(BaseModel):
+    field: str
+    message: str
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[FieldProblem] = []
+
+
+def problem(status: int, detail: str, headers: Any = None, errors: list[tuple[str, str]] | None = None) -> Response:
+    named = re.match(r"([\w.\[\]-]+): (.*)", detail, re.S)
+    errors = errors or ([(named[1], named[2])] if named else [])
+    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail}
+    body["errors"] = [{"field": field, "message": message} for field, message in errors]
+    retry = {"Retry-After": "2" if status == 503 else "5"} if status in (429, 503) else {}
+    return Response(json.dumps(body), status, {**retry, **(headers or {})}, MEDIA_TYPE)
+
+
+async def _handle(request: Request, error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        found = [describe({**each, "loc": each["loc"][1:]}) for each in error.errors()[:10]]
+        found = [(field or "request", message) for field, message in found]
+        return problem(422, " ".join(f"{field}: {message}" for field, message in found), errors=found)
+    if isinstance(error, HTTPException):
+        return problem(error.status_code, error.detail, error.headers)
+    if isinstance(error, RedisError):
+        return problem(503, "the ledger (Redis) is not reachable. Nothing that was accepted is lost; try again shortly.")
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "the connection closed before the body was complete.")
+    if isinstance(error, HofzError):
+        return problem(_STATUSES.get(type(error), 422), str(error))
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return problem(507, "the service's disk is full. Delete results or uploads, and try again.")
+    logs.event("request.crashed", logging.ERROR, path=request.url.path, error=repr(error))
+    return problem(500, "an internal error; see the gateway's log.")
+
+
+def install(app: FastAPI) -> None:
+    for kind in (RequestValidationError, HTTPException, RedisError, ClientDisconnect, HofzError, OSError, Exception):
+        app.add_exception_handler(kind, _handle)

@@ -1,0 +1,86 @@
+"""Progress, timing and stopping of a run, and the threads that let its reading, filtering and writing overlap."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from hofz.kernels.errors import HofzError
+from hofz.kernels.protocol import Host
+
+
+class Stopped(HofzError):
+    """The job was canceled, or is now another worker's."""
+
+
+class Meter:
+    def __init__(self, report: Callable[[float], None] = lambda _: None) -> None:
+        self.report, self.stopped = report, False
+        self.seconds = dict.fromkeys(("read", "compute", "write"), 0.0)
+        self.total = self.done = self.samples = 0
+        self._inner = threading.local()
+
+    @property
+    def progress(self) -> float:
+        return min(self.done / self.total, 1.0) if self.total else 0.0
+
+    def check(self) -> None:
+        if self.stopped:
+            raise Stopped("the job was stopped.")
+
+    def timed(self, phase: str | None, call: Callable[[], Any]) -> Any:
+        """Charges a call's time to a phase, less that of the timed calls inside it. None is time spent waiting."""
+        outer, self._inner.seconds = getattr(self._inner, "seconds", 0.0), 0.0
+        start = time.perf_counter()
+        try:
+            return call()
+        finally:
+            spent = time.perf_counter() - start
+            if phase:
+                self.seconds[phase] += spent - self._inner.seconds
+            self._inner.seconds = outer + spent
+
+    def watch(self, phase: str | None, blocks: Iterable[Host]) -> Iterator[Host]:
+        """Times a stream, and counts what it reads and computes as progress."""
+        iterator = iter(blocks)
+        while (block := self.timed(phase, lambda: next(iterator, None))) is not None:
+            self.check()
+            if phase:
+                self.done += block.size
+                self.samples += block.size * (phase == "read")
+                self.report(self.progress)
+            yield block
+
+    def ahead(self, blocks: Iterable[Host]) -> Iterator[Host]:
+        """The same stream, produced by a thread that stays one block ahead."""
+        handed: queue.Queue[Any] = queue.Queue(1)
+        abandoned = threading.Event()
+
+        def produce() -> None:
+            ending: BaseException | None = None
+            try:
+                for block in blocks:
+                    handed.put(block)
+                    if abandoned.is_set():
+                        break
+            except BaseException as error:
+                ending = error
+            handed.put(ending)
+
+        thread = threading.Thread(target=produce, daemon=True)
+        thread.start()
+        try:
+            while (item := self.timed(None, handed.get)) is not None:
+                if isinstance(item, BaseException):
+                    raise item
+                yield item
+        finally:
+            abandoned.set()
+            while thread.is_alive():
+                with suppress(queue.Empty):
+                    handed.get_nowait()
+                thread.join(0.002)

@@ -1,0 +1,192 @@
+"""Runs one job on local files: read, compute, write. Where the files come from and go to is `jobs.outputs`'s concern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from hofz.filters import transforms
+from hofz.filters.chain import output_dtype, with_smaller_blocks
+from hofz.filters.fields import to_json
+from hofz.filters.response import Response
+from hofz.formats import registry
+from hofz.formats.blocks import single_track
+from hofz.formats.model import Channel, Output, Recording, Track, numbered
+from hofz.jobs import requests
+from hofz.jobs.outputs import Outcome
+from hofz.kernels.errors import SpecError
+from hofz.kernels.protocol import Backend, Host
+from hofz.workers.meter import Meter
+from hofz.workers.tracks import Bench, convolved_track, designs_for, filtered_tracks
+
+MAX_TRANSFORM_SAMPLES = 1 << 27
+MAX_IMPULSE_RESPONSE = 1 << 24
+JSON = ".json"
+
+
+def result_ending(request: requests.JobRequest, source: str | None) -> str:
+    """The ending of a result whose name was not given."""
+    if isinstance(request, requests.PreviewJob):
+        return JSON
+    if request.output.format:
+        return registry.ending_for(request.output.format)
+    if source is None:
+        return ".npy" if isinstance(request, requests.ResponseJob) else JSON
+    return Path(source).suffix if request.kind in ("filter", "convolve") else ".npy"
+
+
+def _in_memory(samples: Host, fs: float | None, name: str = "samples") -> Recording:
+    rows = np.atleast_2d(samples)
+
+    def read(count: int) -> Iterator[Host]:
+        return (rows[:, first : first + count] for first in range(0, rows.shape[1], count))
+
+    track = Track(numbered(len(rows)), fs, rows.shape[1], rows.dtype, read)
+    return Recording(Path(name), "npy", [track], native=(samples.ndim, samples.ndim - 1))
+
+
+def open_input(given: requests.Input, path: Path | None, meter: Meter) -> Recording:
+    if given.samples is not None:
+        recording = _in_memory(given.samples, given.fs)
+        if given.channels:
+            registry.choose(recording, given.channels)
+        return recording
+    assert path
+    opened: Recording = meter.timed("read", lambda: registry.open_recording(path, given, meter.check))
+    return opened
+
+
+def write_tracks(
+    source: Recording, tracks: list[Track], request: requests.BaseJob, target: Path | None, outcome: Outcome, meter: Meter
+) -> None:
+    """Writes to the target, in the format of its ending or else the source's; with none, as JSON into the outcome."""
+    ending = target.suffix.lower() if target else ".npy"
+    format = registry.ENDINGS.get(ending, source.format)
+    if target and ending == source.path.suffix.lower() and not request.output.format:
+        format = source.format
+    ratio = next((plan.rate_ratio for plan in outcome.designs if plan.rate_ratio[0] != plan.rate_ratio[1]), (1, 1))
+    output = Output(target or Path(), source, tracks, format, request.output.dtype, ratio)
+    if target:
+        meter.timed("write", lambda: registry.write(output))
+    else:
+        track = single_track(output)
+        if len(track.channels) * track.length > requests.MAX_INLINE_OUTPUT:
+            raise SpecError(f"output: JSON holds up to {requests.MAX_INLINE_OUTPUT:,} values. Set output.format to npy.")
+        values, flat = track.whole(), len(track.channels) == 1 and (output.native or [1])[0] == 1
+        outcome.inline = orjson.dumps({"samples": to_json(values[0] if flat else values), "fs": track.fs})
+    clipping = [f"{output.clipped:,} samples were clipped to the integer range."] if output.clipped else []
+    designed = [note for plan in outcome.designs for note in plan.warnings]
+    outcome.warnings = list(dict.fromkeys([*outcome.warnings, *source.warnings, *designed, *output.warnings, *clipping]))
+    outcome.clipped = output.clipped
+
+
+def run(request: requests.JobRequest, sources: dict[str, Path], target: Path | None, backend: Backend, meter: Meter) -> Outcome:
+    def attempt(block_samples: int) -> Outcome:
+        meter.total = meter.done = 0
+        outcome = Outcome(backend.name)
+        with ExitStack() as stack:
+            opened = {
+                name: stack.enter_context(open_input(given, sources.get(name), meter)) for name, given in request.inputs.items()
+            }
+            bench = stack.enter_context(closing(Bench(backend, meter, block_samples)))
+            if isinstance(request, requests.PreviewJob):
+                from hofz.workers.preview import preview
+
+                outcome.inline = orjson.dumps(preview(opened["input"], request, meter))
+            elif isinstance(request, requests.ResponseJob):
+                _response(request, target, bench, outcome)
+            else:
+                write_tracks(*_computed(request, opened, bench, outcome), request, target, outcome, meter)
+        return outcome
+
+    return with_smaller_blocks(backend, attempt)
+
+
+def _signals(recording: Recording, name: str, most: int | None = None) -> Track:
+    """The signal channels of a recording as one track."""
+    if refusal := next((track.refusal for track in recording.tracks if track.refusal), None):
+        raise SpecError(f"{name}: {refusal}")
+    if not any(track.has_signal for track in recording.tracks):
+        raise SpecError(f"{name}: has no signal channel. Choose one with channels.")
+    track = single_track(Output(Path(), recording, recording.tracks, f"this job's {name}"))
+    if most and (size := len(track.channels) * track.length) > most:
+        raise SpecError(f"{name}: has {size:,} samples, which must all be in memory; the limit is {most:,}.")
+    return track
+
+
+def _computed(request: Any, opened: dict[str, Recording], bench: Bench, outcome: Outcome) -> tuple[Recording, list[Track]]:
+    recording, backend = opened["input"], bench.backend
+    if isinstance(request, requests.FilterJob):
+        plans = designs_for(recording, request)
+        outcome.designs = list(dict.fromkeys(filter(None, plans)))
+        return recording, filtered_tracks(recording, plans, request.gaps, bench)
+    # These results have another length or axis than the input, so only its samples carry over.
+    bare = Recording(recording.path, recording.format, warnings=recording.warnings, resources=recording.resources)
+    bare.native = recording.native if recording.format == "npy" else None
+    if isinstance(request, requests.ConvolveJob):
+        response = _signals(opened["impulse_response"], "impulse_response", MAX_IMPULSE_RESPONSE)
+        track = convolved_track(_signals(recording, "input"), response, request.mode, bench)
+        bare.native = bare.native if len(track.channels) == len(recording.tracks[0].channels) else None
+        return bare, [track]
+    track = _signals(recording, "input", MAX_TRANSFORM_SAMPLES)
+    x = bench.meter.timed("read", track.whole)[[channel.signal for channel in track.channels]]
+    if not x.size or not np.isfinite(x).all():
+        raise SpecError("input: is empty or holds a gap, which would spoil every output. Fill it first.")
+    if isinstance(request, requests.ZTransformJob) and len(x) * (request.m or 1) > MAX_TRANSFORM_SAMPLES:
+        raise SpecError(f"m: the result would have over {MAX_TRANSFORM_SAMPLES:,} values, the limit.")
+
+    def transform(row: Host) -> Host:
+        bench.meter.check()
+        if isinstance(request, requests.DftJob):
+            return backend.to_host(backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse))[0]
+        if request.z is not None:
+            return transforms.ztransform(backend, row, request.z.astype(complex), bench.meter.check)
+        w, a = (None if value is None else complex(value[0]) for value in (request.w, request.a))
+        return transforms.czt(backend, row, request.m, w, a or 1, bench.meter.check)
+
+    with backend.guard(), np.errstate(all="ignore"):
+        values = bench.meter.timed("compute", lambda: np.array([transform(row) for row in x]))
+    bench.meter.samples += x.size
+    return bare, _in_memory(values, None).tracks
+
+
+def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, outcome: Outcome) -> None:
+    outcome.designs, grid, meter = request.designs(), request.grid, bench.meter
+    responses = [Response(plan, grid, bench.backend) for plan in outcome.designs]
+    dtype = np.dtype(complex if request.quantity == "h" else float)
+    meter.total = len(responses) * grid.n
+
+    def values(response: Response, quantity: str = request.quantity, samples: int = bench.block_samples) -> Iterator[Host]:
+        return meter.watch("compute", (block[None] for block in response.blocks(quantity, samples // 2)))
+
+    assert target
+    if target.suffix.lower() == ".npy":  # filter after filter, so that a bank needs no more memory than one
+        from hofz.formats.npy import write_header
+
+        dtype = output_dtype(request.output.dtype or float, dtype.kind == "c")
+        with target.open("wb") as file:
+            write_header(file, (len(responses), grid.n) if request.bank else (grid.n,), dtype)
+            for response in responses:
+                for block in bench.stream(None, values(response), grid.n):
+                    meter.timed("write", partial(file.write, np.ascontiguousarray(block, dtype).view(np.uint8).data))
+        outcome.warnings = [note for plan in outcome.designs for note in plan.warnings]
+        return
+
+    def column(name: str, dtype: np.dtype, blocks: Callable[[int], Iterator[Host]]) -> Track:
+        return Track((Channel(name),), None, grid.n, dtype, blocks)
+
+    step, names = max(bench.block_samples // len(responses), 2048), [request.quantity]
+    names = [f"{request.quantity}{index}" for index in range(len(responses))] if request.bank else names
+    tracks = [column("freq_hz", np.dtype(float), lambda _: values(responses[0], "freqs_hz", step))]
+    for name, response in zip(names, responses, strict=True):
+        for suffix, part in {".re": np.real, ".im": np.imag}.items() if dtype.kind == "c" else [("", np.real)]:
+            tracks.append(column(name + suffix, np.dtype(float), lambda _, r=response, p=part: map(p, values(r, samples=step))))  # type: ignore[misc]
+    designs, outcome.designs = outcome.designs, []
+    write_tracks(Recording(Path("response"), "npy"), tracks, request, target, outcome, meter)
+    outcome.designs = designs

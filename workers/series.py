@@ -1,0 +1,198 @@
+"""Consecutive files filtered as one recording, and written back as the same files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hofz.formats.blocks import Cursor, gap_blocks
+from hofz.formats.model import Recording, Track
+from hofz.formats.registry import open_recording
+from hofz.jobs import storage
+from hofz.jobs.outputs import Outcome, series_identity
+from hofz.jobs.requests import FilterJob
+from hofz.kernels.errors import HofzError
+from hofz.kernels.protocol import Backend, Host
+from hofz.workers.meter import Meter
+from hofz.workers.runner import write_tracks
+from hofz.workers.tracks import Bench, carried_ratio, designs_for, filtered_tracks
+
+_LONGEST_PAUSE = 1 << 26  # samples of missing time that still count as a gap in one recording
+_ENDLESS = 1 << 40  # stands for the length of a run, which is not known ahead
+
+
+@dataclass
+class _Member:
+    recording: Recording
+    offsets: list[int]  # where each of its tracks starts in the run
+    error: HofzError | None = None
+
+
+class Series:
+    """Files are written in order. One that cannot be read, or does not follow on, ends a run and starts the next."""
+
+    def __init__(self, sources: list[str], access: storage.Access, backend: Backend) -> None:
+        self.sources, self.access, self.backend, self.identity = sources, access, backend, series_identity(sources)
+        self.run: _Run | None = None
+        self.next = 0
+
+    def close(self) -> None:
+        if self.run:
+            self.run.close()
+        self.run = None
+
+    def _member(self, index: int, request: FilterJob) -> tuple[_Run, _Member]:
+        member = self.run.member(index) if self.run and not self.run.broken else None
+        if self.run is None or member is None:
+            reason = self.run and (self.run.break_reason or "the file before could not be filtered")
+            self.close()
+            self.run = _Run(self, index, request)
+            member = self.run.members[index]
+            if index:
+                member.recording.warnings.append(f"filtering starts afresh here: {reason or 'the file before could not be read'}.")
+        return self.run, member
+
+    def write(self, index: int, request: FilterJob, target: Path, meter: Meter) -> Outcome:
+        if index < self.next:
+            self.close()
+            self.next = 0
+        # The state at a file comes from all the files before it, also when those need no writing.
+        while self.next < index:
+            self.next += 1
+            try:
+                run, member = self._member(self.next - 1, request)
+                run.skip(member, meter)
+                run.release(self.next - 1)
+            except HofzError:
+                meter.check()
+        self.next += 1
+        run, member = self._member(index, request)
+        outcome = Outcome(self.backend.name, designs=list(dict.fromkeys(filter(None, run.plans))))
+        try:
+            meter.total = sum(len(track.channels) * track.length for track in member.recording.tracks)
+            meter.done, meter.samples = 0, meter.total
+            write_tracks(member.recording, run.outputs(member, meter), request, target, outcome, meter)
+            if member.error:
+                raise member.error
+        finally:
+            run.release(index)
+        return outcome
+
+
+class _Run:
+    def __init__(self, series: Series, first: int, request: FilterJob) -> None:
+        self.series, self.request, self.first = series, request, first
+        recording = self._open(first)
+        self.members = {first: _Member(recording, [0] * len(recording.tracks))}
+        self.latest, self.end, self.break_reason, self.broken = self.members[first], first + 1, "", False
+        self.readers: dict[object, int] = {}  # which file each is at
+        try:
+            self.plans = designs_for(recording, request)
+        except HofzError:
+            self.close()
+            raise
+        joined = [replace(track, length=_ENDLESS, read=partial(self._read, at)) for at, track in enumerate(recording.tracks)]
+        bench = Bench(series.backend, Meter(), series.backend.block_samples())
+        self.tracks = filtered_tracks(replace(recording, tracks=joined), self.plans, request.gaps, bench, overlap=False)
+        self.cursors = [Cursor(self._guarded(track)) for track in self.tracks]
+
+    def close(self) -> None:
+        for member in self.members.values():
+            member.recording.resources.close()
+
+    def _open(self, index: int) -> Recording:
+        with ExitStack() as stack:
+            recording = open_recording(storage.fetch(self.series.sources[index], self.series.access, stack), self.request.input)
+            recording.resources.push(stack.pop_all())
+        return recording
+
+    def member(self, index: int) -> _Member | None:
+        if index == self.end < len(self.series.sources) and not self.break_reason:
+            try:
+                recording = self._open(index)
+            except HofzError:
+                self.break_reason = "the file before could not be read"
+                return None
+            if (offsets := self._offsets(recording)) is None:
+                recording.resources.close()
+                return None
+            self.members[index] = self.latest = _Member(recording, offsets)
+            self.end += 1
+        return self.members.get(index)
+
+    def _offsets(self, recording: Recording) -> list[int] | None:
+        """Where the recording's tracks continue the run; None if they do not."""
+        before, offsets = self.latest.recording.tracks, []
+        if [(t.channels, t.dtype.kind == "c", t.refusal) for t in recording.tracks] != [(t.channels, t.dtype.kind == "c", None) for t in before]:
+            self.break_reason = "its channels differ from those of the file before"
+            return None
+        for track, earlier, offset in zip(recording.tracks, before, self.latest.offsets, strict=True):
+            pause = 0
+            if abs((track.fs or 1) / (earlier.fs or 1) - 1) > 1e-3:
+                self.break_reason = "its rate differs from that of the file before"
+            elif track.fs and track.start_ns is not None and earlier.start_ns not in (None, track.start_ns):
+                late = (track.start_ns - (earlier.start_ns or 0)) * 1e-9 - earlier.length / (earlier.fs or 1)
+                coarse = recording.format in ("wav", "edf", "bdf") and abs(late) < 1  # their clocks count whole seconds
+                pause = 0 if coarse else round(late * track.fs)
+            if not 0 <= pause <= _LONGEST_PAUSE:
+                self.break_reason = "it starts before the file before ends" if pause < 0 else "it starts long after the file before"
+            offsets.append(offset + earlier.length + pause)
+        return None if self.break_reason else offsets
+
+    def _read(self, at: int, samples: int) -> Iterator[Host]:
+        index, position, reader = self.first, 0, object()
+        while member := self.member(index):
+            self.readers[reader], track = index, member.recording.tracks[at]
+            shape = len(track.channels), np.result_type(track.dtype, np.float32)
+            yield from gap_blocks(shape[0], member.offsets[at] - position, samples, shape[1])
+            position = member.offsets[at]
+            try:
+                for block in track.read(samples):
+                    position += block.shape[1]
+                    yield block
+            except HofzError as error:  # the rest of it is a gap to its neighbours
+                member.error = error
+                yield from gap_blocks(shape[0], member.offsets[at] + track.length - position, samples, shape[1])
+                position = member.offsets[at] + track.length
+            index += 1
+        self.readers[reader] = index
+
+    def _guarded(self, track: Track) -> Iterator[Host]:
+        try:
+            yield from track.blocks(self.series.backend.block_samples())
+        except Exception:
+            self.broken = True
+            raise
+
+    def outputs(self, member: _Member, meter: Meter) -> list[Track]:
+        """The member's share of each filtered track."""
+        shares = []
+        for at, (whole, own, plan) in enumerate(zip(self.tracks, member.recording.tracks, self.plans, strict=True)):
+            offset, (up, down) = member.offsets[at], plan.rate_ratio if plan else carried_ratio(self.plans)
+            first, last = (plan.output_length(n) if plan else -(-n * up // down) for n in (offset, offset + own.length))
+
+            def read(_: int, cursor: Cursor = self.cursors[at], first: int = first, last: int = last) -> Iterator[Host]:
+                for _passed in cursor.pieces(first - cursor.position):
+                    meter.check()
+                return meter.watch("compute", cursor.pieces(last - first))
+
+            fs, start = own.fs and own.fs * up / down, own.start_ns
+            if start is not None and own.fs and fs:
+                start += round((first / fs - offset / own.fs) * 1e9)
+            shares.append(replace(own, fs=fs, length=last - first, dtype=whole.dtype, read=read, start_ns=start))
+        return shares
+
+    def skip(self, member: _Member, meter: Meter) -> None:
+        for track in self.outputs(member, meter):
+            for _ in track.blocks():
+                pass
+
+    def release(self, index: int) -> None:
+        """Closes the files up to this one, except those that a track has yet to read."""
+        for passed in [each for each in self.members if each <= index and each < min(self.readers.values(), default=0)]:
+            self.members.pop(passed).recording.resources.close()
