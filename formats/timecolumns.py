@@ -93,13 +93,16 @@ class TimeColumns:
         """Seconds in one unit of a numeric column, and the value at 1970 if the column counts from a known moment."""
         name = self.column.name
         unit = self.options.time_unit or clock.time_unit_in(self.column.unit) or clock.time_unit_in(name)
-        if unit in (None, "d") and 25_569 < first < 73_050 and re.search("dat[eu]|excel|serial", name, re.I):
+        serial = _EXCEL_EPOCH_DAYS < first < 73_050  # as a spreadsheet's day number, from 1970 to 2100
+        if serial and (unit == "d" or (unit is None and re.search("dat[eu]|excel|serial|stamp", name, re.I))):
+            if unit is None:
+                recording.warnings.append(f"column {name!r} is taken as spreadsheet dates. If not, give --time-unit.")
             return 86_400.0, _EXCEL_EPOCH_DAYS
         if (epoch := clock.epoch_unit(first)) and unit in (None, epoch):
             return clock.UNIT_SECONDS[epoch], 0
         if unit is None and not self.options.fs and not stated_fs:
             sample = self.column.sample
-            if not self.column.named or (sample == np.rint(sample)).all() or 25_569 < first < 73_050:
+            if not self.column.named or (sample == np.rint(sample)).all() or serial:
                 recording.warnings.append(f"column {name!r} is taken as time in seconds. If not, give --time-unit or --time-column.")
         return clock.UNIT_SECONDS[unit or "s"], None
 

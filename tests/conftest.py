@@ -1,3 +1,4 @@
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -50,3 +51,31 @@ def stand_in(tmp_path_factory):
 
     with cupy_stand_in.installed(tmp_path_factory.getbasetemp()) as cupy:
         yield cupy
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process, checks that it succeeded (or `fails`), and gives what it printed."""
+    from hofz.cli import main
+
+    def run(*arguments, fails=False):
+        status, printed = main(list(map(str, arguments))), capsys.readouterr()
+        assert bool(status) == fails, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """One running service for the tests that do it no harm."""
+    from stack import Stack
+
+    with Stack(tmp_path_factory.mktemp("service"), webhook_hosts="127.0.0.1") as stack:
+        yield stack
+
+
+@pytest.fixture
+def root(service, request):
+    """A folder of this test's own, inside the service's root."""
+    return Path(tempfile.mkdtemp(dir=service.root))

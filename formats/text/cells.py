@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -21,23 +22,30 @@ MISSING = frozenset(
      "#num!", "#value!", "#div/0!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf", "-1.#inf", "inf", "-inf", "+inf", "infinity",
      "-infinity"]
 )  # fmt: skip
-_GROUPING = "['\u2019 \xa0\u202f]"
-_SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eEdD][-+\u2212]?\d+)?".replace(r"\u2212", "\u2212")
+_GROUPING = "['\u2019 ]"
+_MINUS = "\u2212"
 
 
 def _number_pattern(decimal: str) -> str:
+    """Of a cell in Unicode's compatibility form. Accountants write -1 as (1) or 1-."""
     point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     digits = rf"(?:[1-9]\d{{0,2}}(?:(?:{group}|{_GROUPING})\d{{3}})+|\d+)"
-    return rf"{_SIGN}(?:{digits}(?:{point}\d*)?|{point}\d+){_EXPONENT}(?:[ \xa0]?%)?".replace(r"\xa0", "\xa0")
+    size = rf"(?:{digits}(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+{_MINUS}]?\d+)?(?: ?%)?"
+    return rf"(?:[-+{_MINUS}]?{size}|\({size}\)|{size}-)"
 
 
 _NUMBERS = {decimal: re.compile(_number_pattern(decimal), re.ASCII) for decimal in ".,"}
 
 
+def _readings(cell: str) -> list[str]:
+    """The decimal marks under which the cell is a number."""
+    return [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(unicodedata.normalize("NFKC", cell))]
+
+
 @lru_cache(1 << 14)
 def kind_of(cell: str) -> str:
     """N for a number, T for a time, M for a missing value, S for other text."""
-    if _NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell):
+    if _readings(cell):
         return "N"
     return "M" if cell.lower() in MISSING else "T" if stamps.shape_of(cell) else "S"
 
@@ -46,7 +54,7 @@ def decimal_evidence(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell requires; "?" if a cell such as 1,234 reads either way."""
     found = set()
     for cell in cells:
-        readings = [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+        readings = _readings(cell)
         if len(readings) == 1:
             found.add(readings[0])
         elif readings and "," in cell:
@@ -63,11 +71,12 @@ def to_numbers(cells: Any, decimal: str, missing: frozenset[str]) -> tuple[Host,
             return plain.cast(pa.float64()).to_numpy(zero_copy_only=False), None
         except pa.ArrowInvalid:
             pass
-    cells = pc.utf8_trim_whitespace(cells)
+    cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
     absent = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(missing)))
     number = pc.and_not(pc.match_substring_regex(cells, f"^{_number_pattern(decimal)}$"), absent)
     text = pc.replace_substring_regex(pc.if_else(number, cells, None), f"{_GROUPING}|[%+{',' if decimal == '.' else '.'}]", "")
-    for old, new in ((",", "."), ("\u2212", "-"), ("d", "e"), ("D", "e")):
+    text = pc.replace_substring_regex(text, r"^\((.*)\)$|^(.*)-$", r"-\1\2")
+    for old, new in ((",", "."), (_MINUS, "-"), ("d", "e"), ("D", "e")):
         text = pc.replace_substring(text, old, new)
     values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
     marks = [float(mark.replace(",", ".")) for mark in missing if re.fullmatch(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", mark)]

@@ -6,6 +6,8 @@ import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -15,12 +17,14 @@ from hofz.formats.text.cells import MISSING, decimal_evidence, kind_of
 from hofz.kernels.errors import FormatError
 
 SPACE = " "  # any run of blanks
+DAMAGED_UTF8 = "utf-8 with stray bytes"
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NA\b|NV|NUM!|VALUE!|DIV/0!|REF!)|%|//|!)")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 _SAMPLE_CHARACTERS, _SAMPLE_LINES, _MAX_LINE = 1 << 19, 3000, 1 << 24
 
@@ -28,6 +32,7 @@ _SAMPLE_CHARACTERS, _SAMPLE_LINES, _MAX_LINE = 1 << 19, 3000, 1 << 24
 @dataclass
 class Dialect:
     encoding: str = "utf-8"
+    errors: str = "strict"
     newline: str = "\n"
     delimiter: str = ","
     quote: str = '"'
@@ -44,9 +49,10 @@ class Dialect:
     def split(self, line: str) -> list[str]:
         if self.delimiter == SPACE:
             return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
-        if self.quote not in line:
-            return [cell.strip() for cell in line.split(self.delimiter)]
-        cells = next(csv.reader([line], delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True))
+        cells = line.split(self.delimiter)
+        if self.quote in line:
+            with suppress(csv.Error):  # the quotes do not fit this delimiter
+                cells = next(csv.reader([line], delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True))
         return [cell.strip() for cell in cells]
 
     def kind(self, cell: str) -> str:
@@ -55,6 +61,17 @@ class Dialect:
 
 def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
+
+
+def records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Each record with the index of its first line: a quoted cell may go on over several."""
+    at = 0
+    while at < len(lines):
+        end = at + 1
+        if lines[at].count('"') % 2 and _OPEN_QUOTE.search(lines[at]) and not is_comment(lines[at]):
+            end = next((i + 1 for i in range(end, min(end + 100, len(lines))) if lines[i].count('"') % 2), end)
+        yield at, "\n".join(lines[at:end])
+        at = end
 
 
 def uncommented(line: str) -> str:
@@ -79,12 +96,14 @@ def encodings(path: Path, options: ReadOptions) -> list[str]:
         return ["utf-16-be" if even > odd else "utf-16-le"]
     if len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", head.rstrip(b"\0"))) > len(head) / 100:
         raise FormatError("it is binary, in no format that hofz knows. For raw samples, give --raw-dtype.")
-    return ["utf-8", "cp1252", "latin-1"]
+    # Other encodings hardly ever form valid multi-byte UTF-8 by chance.
+    text = head.decode(errors="ignore")
+    return ["utf-8", DAMAGED_UTF8] if 3 * sum(each > "\x7f" for each in text) >= len(head) - len(text.encode()) and not text.isascii() else ["utf-8", "cp1252", "latin-1"]
 
 
 def _first_lines(path: Path, dialect: Dialect, at_least: int) -> list[str]:
     lines, size = [], 0
-    with path.open(encoding=dialect.encoding, newline=None) as file:
+    with path.open(encoding=dialect.encoding, errors=dialect.errors, newline=None) as file:
         for line in islice(iter(lambda: file.readline(_MAX_LINE), ""), at_least + _SAMPLE_LINES):
             if len(line) == _MAX_LINE:
                 raise FormatError("a line is longer than 16 million characters. Samples must go down, a row each.")
@@ -128,7 +147,7 @@ def _delimiter(lines: list[str], dialect: Dialect, recording: Recording) -> str:
 
 def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
     """Takes the kind of each column from the later rows, and finds where rows of that shape begin."""
-    filled = [(at, row, [dialect.kind(cell) for cell in row]) for at, row in enumerate(rows) if row and any(row)]
+    filled = [(at, row, [dialect.kind(cell) for cell in row]) for at, row in enumerate(rows) if row]
     numeric = [kinds for _, _, kinds in filled if "N" in kinds]
     if not numeric:
         raise FormatError("it has no rows of numbers. Check --delimiter, --encoding and --format.")
@@ -137,14 +156,19 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
     usual = [Counter(kinds[i] for kinds in later if i < len(kinds)).most_common(1)[0][0] for i in range(width)]
     strict = [index for index, kind in enumerate(usual) if kind in "NT"] or list(range(width))
 
-    def grade(kinds: list[str]) -> int:
-        """2 for a data row, 1 for one with a flaw, 0 for anything else."""
+    def grade(at: int, row: list[str], kinds: list[str]) -> str:
+        """2 for a data row, 1 for one with a flaw or no values, 0 for anything else."""
+        if all(kind == "M" for kind in kinds):  # dashes are a units row or a rule
+            return "1" if len(kinds) >= width and not any(re.fullmatch("-+", cell) for cell in row) else "0"
         seen = [kinds[index] if index < len(kinds) else "-" for index in strict]
-        if all(kind in (usual[index], "M", "N") for kind, index in zip(seen, strict, strict=True)):
-            return 2 if {*seen} != {"M"} or width == 1 or all(kind == "M" for kind in kinds) else 0
-        return int(seen[0] == usual[strict[0]] and (seen[0] == "T" or len(kinds) > 1))
+        fits = [kind in (usual[index], "N") for kind, index in zip(seen, strict, strict=True)]
+        if any(fits) and all(fit or kind == "M" for fit, kind in zip(fits, seen, strict=True)):
+            return "2"
+        # A spoilt first cell must not make a row pass for a header, and vanish.
+        spoilt = at > filled[0][0] and len(row) == width and all(fits[1:]) and re.search(r"\d[-.:/,]\d+$", row[strict[0]])
+        return "1" if spoilt or (fits[0] and (seen[0] == "T" or len(kinds) > 1)) else "0"
 
-    grades = "".join(str(grade(kinds)) for _, _, kinds in filled)
+    grades = "".join(grade(*each) for each in filled)
     found = re.search("2{4}", grades) or max(re.finditer("2+|$", grades), key=lambda run: len(run[0]))
     start = min(found.start(), len(filled) - 1)
     while start and (grades[start - 1] != "0" or (width == 1 and grades[max(start - 2, 0) : start] == "20")):
@@ -158,8 +182,11 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
 
 
 def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
-    dialect = Dialect(encoding, missing=MISSING | {mark.strip().lower() for mark in options.missing or ()})
-    lines = _first_lines(recording.path, dialect, options.skip_lines or 0)
+    dialect = Dialect(missing=MISSING | {mark.strip().lower() for mark in options.missing or ()})
+    dialect.errors, dialect.encoding = ("replace", "utf-8") if encoding == DAMAGED_UTF8 else ("strict", encoding)
+    physical = _first_lines(recording.path, dialect, options.skip_lines or 0)
+    whole = dict(records(physical))
+    lines = [whole.get(at, "") for at in range(len(physical))]
     if sum(bool(re.search(r"(?:^|[,;\t|])'[^']*'(?:$|[,;\t|])", line)) for line in lines) > len(lines) / 2 or (
         lines and re.fullmatch(r"'[^']*'(?:[,;\t|]'[^']*')+", lines[0])
     ):
@@ -171,7 +198,7 @@ def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
         raise FormatError(f"the delimiter {given!r} is not one ASCII character, tab or space.")
     rows = [None if is_comment(line) or not line.strip() else dialect.split(line) for line in lines]
     start = _first_data_line(rows, dialect) if options.skip_lines is None else options.skip_lines
-    dialect.preamble = lines[:start]
+    dialect.preamble = physical[:start]
     data = [row for line, row in zip(lines[start:], rows[start:], strict=True) if row and line not in dialect.preamble]
     while len(data) > 1 and not any(dialect.kind(cell) in "NT" for cell in data[-1][:1] or data[-1]) and dialect.kind(data[0][0]) in "NT":
         data.pop()  # a footer says nothing about the columns

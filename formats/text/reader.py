@@ -15,13 +15,12 @@ from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.stamps import Parsed
 from hofz.formats.table import Batches, Table, assign_roles
 from hofz.formats.text.cells import to_numbers
-from hofz.formats.text.dialect import SPACE, Dialect, encodings, is_comment, sniff
+from hofz.formats.text.dialect import SPACE, Dialect, encodings, is_comment, records, sniff
 from hofz.formats.text.header import read_header
 from hofz.formats.timecolumns import find_time
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CHUNK = 1 << 22  # characters
 _SENTINELS = (-999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, 9.9e37, 9.91e37)
 
@@ -46,6 +45,8 @@ def read(recording: Recording, options: ReadOptions) -> None:
             texts.add(found.args[0])
     if dialect.encoding in ("cp1252", "latin-1") and not options.encoding:
         recording.warnings.append(f"the file is not UTF-8, and is read as {dialect.encoding}. If names look wrong, give --encoding.")
+    if dialect.errors == "replace":
+        recording.warnings.append("some bytes are not UTF-8, and are replaced. If names look wrong, give --encoding.")
     decimal = "," if "," in dialect.decimals else "."
     recording.details |= {"encoding": dialect.encoding, "delimiter": dialect.delimiter, "decimal": decimal, "skip_lines": len(dialect.preamble)}
 
@@ -62,7 +63,7 @@ class _Parser:
         assign_roles(self.columns, self.table.time, options)
         self.signals = [index for index, column in enumerate(self.columns) if column.role == "signal"]
         self.repeated = {line.strip() for line in dialect.preamble}
-        self.footer_line = self.dropped = 0
+        self.footer_line = self.dropped = self.blank_lines = 0
         self.sentinels: dict[int, set[float]] = {index: set() for index in self.signals}
         self.peaks = dict.fromkeys(self.signals, 0.0)
 
@@ -79,6 +80,12 @@ class _Parser:
         notes = self.recording.warnings
         if self.dialect.footer:
             notes.append(f"the lines from {self.footer_line} on are no data, and are kept as a footer: {self.dialect.footer[0][:60]!r}.")
+        if self.blank_lines:
+            notes.append(f"{self.blank_lines:,} blank lines in the only column are taken as missing values.")
+        for column in self.columns:
+            cells = column.sample[:200] if column.kind == "text" else []
+            if sum(bool(re.match(r"[^\w]?\d+[.,]\d+ ?\S*$", cell)) for cell in cells) > 0.3 * len(cells):
+                notes.append(f"column {column.name!r} mixes numbers with text, as in {cells[0]!r}, and is carried unfiltered.")
         if self.dropped:
             notes.append(f"{self.dropped:,} comment or repeated header lines among the data are left out.")
         for index, found in self.sentinels.items():
@@ -90,7 +97,7 @@ class _Parser:
 
     def _chunks(self) -> Iterator[tuple[int, str]]:
         line = len(self.dialect.preamble) + 1
-        with self.recording.path.open(encoding=self.dialect.encoding, newline=None) as file:
+        with self.recording.path.open(encoding=self.dialect.encoding, errors=self.dialect.errors, newline=None) as file:
             for _ in self.dialect.preamble:
                 file.readline()
             while text := file.read(_CHUNK) + file.readline(_CHUNK):
@@ -108,7 +115,7 @@ class _Parser:
             if '"' in text:
                 return None
             data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
-        if (len(names) == 1 and "\n\n" in text) or any(f"\n{mark}" in text or text.startswith(mark) for mark in "#%" if mark in text):
+        if (len(names) == 1 and re.search(r"(?:^|\n)[ \t]*\n", text)) or any(f"\n{mark}" in text or text.startswith(mark) for mark in "#%" if mark in text):
             return None
         try:
             table = pyarrow.csv.read_csv(
@@ -154,15 +161,12 @@ class _Parser:
         self.peaks[index] = max(self.peaks[index], peak)
 
     def _records(self, first_line: int, text: str) -> Iterator[tuple[int, str]]:
-        lines, at = text.rstrip("\n").split("\n"), 0
+        lines = text.rstrip("\n").split("\n")
         blank_is_gap = len(self.columns) == 1 and lines.count("") < 0.45 * len(lines)
-        while at < len(lines):
-            end = at + 1
-            if lines[at].count('"') % 2 and _OPEN_QUOTE.search(lines[at]) and not is_comment(lines[at]):
-                end = next((i + 1 for i in range(end, min(end + 100, len(lines))) if lines[i].count('"') % 2), end)
-            if lines[at].strip() or blank_is_gap:
-                yield first_line + at, "\n".join(lines[at:end])
-            at = end
+        for at, line in records(lines):
+            if line.strip() or blank_is_gap:
+                self.blank_lines += not line.strip()
+                yield first_line + at, line
 
     def _by_line(self, first_line: int, text: str) -> None:
         dialect, width, time = self.dialect, len(self.columns), self.table.time
@@ -176,7 +180,7 @@ class _Parser:
                     dialect.footer.append(line)
                 self.dropped += not dialect.footer
                 continue
-            if time and not any(row):
+            if time and all(dialect.kind(cell) == "M" for cell in row):
                 continue
             if lead >= len(row) or dialect.kind(row[lead]) == "S":
                 self.footer_line = self.footer_line or number
