@@ -152,7 +152,9 @@ def _design_fir(step: BandStep, fs: float, widths: tuple[float, ...] | None) -> 
         weights = np.where(mask.passes, 1.0, emphasis)
         if step.method == "window":
             decibels = signal.kaiser_atten(count, 2 * narrowest) if step.num_taps and plain_window else kaiser_db
-            taps = signal.firwin(count, edges, window=("kaiser", signal.kaiser_beta(decibels)), pass_zero=step.op, fs=fs)
+            taps = signal.firwin(
+                count, edges, window=("kaiser", signal.kaiser_beta(decibels)), pass_zero=step.op, fs=fs
+            )
         elif step.method == "firls":
             with warnings.catch_warnings(action="ignore"):
                 taps = signal.firls(count, np.ravel(mask.bands), np.repeat(mask.passes, 2), weight=weights**2, fs=fs)
@@ -186,7 +188,9 @@ def _remez(count: int, mask: _Mask, weights: Host, fs: float) -> Host:
     try:
         if count < 3 or density > 1024:
             raise ValueError("the bands are too narrow")
-        taps = signal.remez(count, np.ravel(mask.bands), np.array(mask.passes, float), weight=weights, fs=fs, grid_density=density)
+        taps = signal.remez(
+            count, np.ravel(mask.bands), np.array(mask.passes, float), weight=weights, fs=fs, grid_density=density
+        )
         if not np.isfinite(taps).all():
             raise ValueError("the taps are not finite")
     except ValueError as error:

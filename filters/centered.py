@@ -39,7 +39,11 @@ class Centered(Runner):
             short = stage.fit and seen - self.position < stage.fit.window
             ready = self.done if short else min(ready, -(-(seen * stage.up - stage.advance) // stage.down))
         after = held[:, -1] * (self.holds_ends or end is not End.RECORD)
-        piece = max(self.backend.block_samples() // len(held), 1) if stage.up > stage.down and self.store.streaming else ready
+        piece = (
+            max(self.backend.block_samples() // len(held), 1)
+            if stage.up > stage.down and self.store.streaming
+            else ready
+        )
         while self.done < ready:
             count = min(ready - self.done, piece)
             start = stage.advance + self.done * stage.down - self.origin * stage.up

@@ -151,7 +151,9 @@ class Recursive:
         """The logarithm of the largest |H| on a circle about the origin that encloses the poles."""
         near_dc = np.geomspace(1e-7, 0.05, 24)
         angles = np.concatenate([np.angle(self.poles[:512]), np.linspace(-np.pi, np.pi, 129), near_dc, -near_dc])
-        powers = (np.exp(-1j * angles) / radius)[None] ** np.flatnonzero(used := (self.b != 0).any(0) | (self.a != 0).any(0))[:, None]
+        powers = (np.exp(-1j * angles) / radius)[None] ** np.flatnonzero(
+            used := (self.b != 0).any(0) | (self.a != 0).any(0)
+        )[:, None]
         with np.errstate(all="ignore"):
             above, below = (abs(np.einsum("rk,kp->rp", part[:, used], powers)) for part in (self.b, self.a))
             return float(np.log(np.maximum(above, 1e-300) / np.maximum(below, 1e-18)).sum(0).max())

@@ -53,7 +53,9 @@ def compile_step(step: steps.Step, fs: float | None) -> Stage:
         case steps.Rc():
             coefficients = _bilinear(np.empty(0), np.full(step.stages, -1 / step.tau_s), None, 2 * _rate(step, fs))
             marks = (corner,) if (corner := 1 / (2 * math.pi * step.tau_s)) < _rate(step, fs) / 2 else ()
-    if not isinstance(coefficients, Mean) and not all(np.isfinite(p).all() for pair in coefficients.ratios for p in pair):
+    if not isinstance(coefficients, Mean) and not all(
+        np.isfinite(p).all() for pair in coefficients.ratios for p in pair
+    ):
         raise SpecError("its coefficients overflow float64. Scale them.")
     order = max(len(step.b), len(step.a)) - 1 if isinstance(step, steps.Tf) else coefficients.order
     fit = fit if (step.phase, step.edges) == ("centered", "standard") else None
@@ -82,7 +84,9 @@ def _cautions(stage: Stage) -> list[str]:
         found.append(f"the filter is unstable: a pole has radius {coefficients.radius:.10g}, above 1. {remedy}.")
     elif isinstance(coefficients, Recursive) and not coefficients.stable:
         found.append("a pole lies on the unit circle: the filter never settles, and its output may grow without bound.")
-    elif (stage.phase, stage.edges) == ("zero", "settle") and coefficients.decay(SETTLED) > max(MAX_SETTLE_PAD, stage.pad):
+    elif (stage.phase, stage.edges) == ("zero", "settle") and coefficients.decay(SETTLED) > max(
+        MAX_SETTLE_PAD, stage.pad
+    ):
         found.append(f"the filter needs longer to settle than the longest padding, {MAX_SETTLE_PAD:,} samples.")
     return found
 
@@ -119,7 +123,9 @@ def _from_response(step: steps.FromResponse, fs: float | None) -> Host:
 def _analog(step: steps.Analog, fs: float) -> Recursive:
     scale = 2 * fs
     if step.prewarp_hz:
-        scale = 2 * math.pi * step.prewarp_hz / math.tan(math.pi * below_nyquist("prewarp_hz", step.prewarp_hz, fs) / fs)
+        scale = (
+            2 * math.pi * step.prewarp_hz / math.tan(math.pi * below_nyquist("prewarp_hz", step.prewarp_hz, fs) / fs)
+        )
     b, a = (np.trim_zeros(part, "f") if part.any() else part[:1] for part in (step.b, step.a))
     zeros, poles = (np.pad(found := roots(part), (0, len(part) - 1 - len(found))) for part in (b, a))
     return _bilinear(zeros, poles, b[0] / a[0], scale)

@@ -216,7 +216,9 @@ class Design:
         passes = [s.coefficients for s in self.running_stages for _ in range(s.passes)]
         if len(passes) == 1:
             return False
-        amplification = math.prod(max(1.0, s.coefficients.peak_gain / s.up) for s in self.running_stages for _ in range(s.passes))
+        amplification = math.prod(
+            max(1.0, s.coefficients.peak_gain / s.up) for s in self.running_stages for _ in range(s.passes)
+        )
         return amplification > 2 or len(passes) + 2 * sum(isinstance(part, Taps) for part in passes) > 8
 
 
@@ -268,7 +270,9 @@ def _design(steps: tuple[Step, ...], fs: float | None) -> Design:
         except SpecError as error:
             raise SpecError(_located(index, str(error))) from None
         except (ValueError, ArithmeticError, RuntimeError) as error:  # numerical failures inside SciPy and NumPy
-            raise SpecError(_located(index, f"this {step.op} cannot be designed ({error}). Check its values.")) from error
+            raise SpecError(
+                _located(index, f"this {step.op} cannot be designed ({error}). Check its values.")
+            ) from error
         rate, growth = rate and rate * stage.up / stage.down, growth * stage.up / stage.down
         taps += 0 if isinstance(stage.coefficients, Mean) else stage.coefficients.order
         if growth > MAX_FACTOR:

@@ -136,7 +136,9 @@ def describe(error: Mapping[str, Any], prefix: Sequence[str | int] = ()) -> tupl
         choices = context["expected_tags"].translate(dict.fromkeys(map(ord, "<>'")))
         path, message = f"{path}.{field}".lstrip("."), f"{reprlib.repr(context['tag'][1:-1])} is not one of {choices}"
     elif kind == "union_tag_not_found":
-        message = f'{given} must be an object such as {{"op": "lowpass", "cutoff_hz": 40}}' if path else "must be an object"
+        message = (
+            f'{given} must be an object such as {{"op": "lowpass", "cutoff_hz": 40}}' if path else "must be an object"
+        )
     else:
         message = f"{error['msg'].replace('Input should', 'must', 1)}, not {given}"
     return path, message.rstrip(".") + "."

@@ -43,7 +43,9 @@ def filter_stretches(stage: Stage, store: Store, x: Array, position: int = 0, cl
     y = backend.xp.empty((len(x), stage.output_length(position + n) - origin), x.dtype)
     first, last = (stage.output_length(position + at) - origin for at in (columns, columns + runs.lengths))
     outputs = Runs(rows * y.shape[1] + first, last - first)
-    table = Stretches(runs.starts, runs.lengths, outputs.starts, position + columns, (columns + runs.lengths == n) & closes)
+    table = Stretches(
+        runs.starts, runs.lengths, outputs.starts, position + columns, (columns + runs.lengths == n) & closes
+    )
     classes = np.ceil(2 * np.log2(np.maximum(runs.lengths, 16)))
     for size in np.unique(classes):
         members = np.flatnonzero((classes == size) & (last > first))

@@ -124,7 +124,9 @@ class RecursivePass:
         if sos is not None and x.dtype.kind == "f":
             return backend.cascade(x, sos, state, reverse, x if overwrite else None)
         if sos is not None:
-            y, state = backend.cascade(backend.rows(_stack(backend, x), x.real.dtype), sos, _stack(backend, state, 1), reverse)
+            y, state = backend.cascade(
+                backend.rows(_stack(backend, x), x.real.dtype), sos, _stack(backend, state, 1), reverse
+            )
             return _unstack(backend, y, x.dtype), _unstack(backend, state, complex, 1)
         order, wide = slice(None, None, -1 if reverse else 1), np.result_type(x.dtype, float)
         y, states = backend.rows(x[:, order], wide), []

@@ -41,7 +41,11 @@ def _draw_response(panels: Any, response: Response) -> None:
     }
     for axes, (title, values) in zip(panels, curves.items(), strict=True):
         axes.plot(freqs, values.round(9), color=_BLUE)
-        axes.set(title=title, xlabel="Hz" if response.design.fs else "cycles a sample", xscale="log" if response.grid.logarithmic else "linear")
+        axes.set(
+            title=title,
+            xlabel="Hz" if response.design.fs else "cycles a sample",
+            xscale="log" if response.grid.logarithmic else "linear",
+        )
     panels[0].set_ylim(max(float(curves["Gain, dB"][np.isfinite(level)].min(initial=top)), top - 120) - 3, top + 5)
 
 
@@ -56,7 +60,11 @@ def design_figure(plan: Design, response: Response | None = None) -> Figure:
     fs, marks = plan.fs or 1.0, np.array([hz for stage in plan.stages for hz in stage.cutoffs_hz])
     if response is None:
         by_ratio = len(marks) and marks.min() < fs / 100
-        freqs = np.geomspace(marks.min() / 20, fs / 2, 2048) if by_ratio else np.linspace(-fs / 2 * plan.is_complex, fs / 2, 2048)
+        freqs = (
+            np.geomspace(marks.min() / 20, fs / 2, 2048)
+            if by_ratio
+            else np.linspace(-fs / 2 * plan.is_complex, fs / 2, 2048)
+        )
         response = Response.at(plan, np.union1d(freqs, marks), logarithmic=bool(by_ratio))
     _draw_response(panels[0], response)
     plane, circle = panels[1, 0], np.exp(1j * np.linspace(0, 2 * np.pi, 200))
@@ -72,7 +80,9 @@ def design_figure(plan: Design, response: Response | None = None) -> Figure:
         axes.set(title=f"{name.capitalize()} response", xlabel="samples")
         if in_time:
             values = np.clip(in_time[name].real, -1e100, 1e100)
-            axes.plot(in_time["first"] + np.arange(len(values)), values, ".-" if len(values) < 100 else "-", color=_BLUE)
+            axes.plot(
+                in_time["first"] + np.arange(len(values)), values, ".-" if len(values) < 100 else "-", color=_BLUE
+            )
     return figure
 
 
@@ -84,7 +94,9 @@ def comparison_figure(before: list[dict[str, Any]], after: list[dict[str, Any]])
         for trace, label, colour in zip(pair, ("before", "after"), (_GREY, _BLUE), strict=True):
             low, high, density = (np.array(trace[name], float) for name in ("min", "max", "density_db"))
             times = trace["start"] + trace["step"] * np.arange(len(low))
-            in_time.plot(np.repeat(times, 2), np.column_stack([low, high]).ravel(), color=colour, linewidth=0.8, label=label)
+            in_time.plot(
+                np.repeat(times, 2), np.column_stack([low, high]).ravel(), color=colour, linewidth=0.8, label=label
+            )
             spectrum.plot(trace["freqs_hz"][1:], density[1:], color=colour, linewidth=1)
         first = pair[0]
         in_time.set_title(first["name"], parse_math=False)

@@ -137,7 +137,9 @@ class Response:
                 yield self.grid.values(np, first, last)
                 continue
             with self.backend.guard(), np.errstate(all="ignore"):
-                values = self.backend.to_host((self._group_delay if quantity == "group_delay" else self._h)(first, last))
+                values = self.backend.to_host(
+                    (self._group_delay if quantity == "group_delay" else self._h)(first, last)
+                )
             if quantity == "magnitude_db":
                 values = _decibels(values)
             elif quantity.endswith("phase"):

@@ -93,7 +93,10 @@ def _newton_step(fixed: list[tuple[int, int]], z: complex) -> complex:
     x, y = (round(Fraction(part) * 2**_BITS) for part in (z.real, z.imag))
     re = im = slope_re = slope_im = 0
     for c_re, c_im in fixed:
-        slope_re, slope_im = ((slope_re * x - slope_im * y) >> _BITS) + re, ((slope_re * y + slope_im * x) >> _BITS) + im
+        slope_re, slope_im = (
+            ((slope_re * x - slope_im * y) >> _BITS) + re,
+            ((slope_re * y + slope_im * x) >> _BITS) + im,
+        )
         re, im = ((re * x - im * y) >> _BITS) + c_re, ((re * y + im * x) >> _BITS) + c_im
     norm = slope_re**2 + slope_im**2
     try:

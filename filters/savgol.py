@@ -34,7 +34,10 @@ class PolynomialFit:
             analysis, synthesis = _factors(PolynomialFit(size, min(self.degree, size - 1), self.derivative))
             chosen = sizes == size
             rows, spare = np.arange(chosen.sum()), inputs.lengths[chosen] - size
-            for wanted, offset, part in ((head, 0, range(min(half, size))), (tail, spare, range(max(size - half, 0), size))):
+            for wanted, offset, part in (
+                (head, 0, range(min(half, size))),
+                (tail, spare, range(max(size - half, 0), size)),
+            ):
                 if not wanted or not part:
                     continue
                 samples = xp.empty((len(rows), size), x.dtype)

@@ -124,7 +124,10 @@ class Band(FilterStep):
             raise ValueError(f".order: {self.method} takes num_taps, not an order")
         if not recursive and not self.num_taps and not self.transition_hz:
             raise ValueError(f".num_taps: {self.method} needs num_taps or transition_hz")
-        for field, users, example in (("ripple_db", ("cheby1", "ellip"), 1), ("attenuation_db", ("cheby2", "ellip"), 60)):
+        for field, users, example in (
+            ("ripple_db", ("cheby1", "ellip"), 1),
+            ("attenuation_db", ("cheby2", "ellip"), 60),
+        ):
             if self.transition_hz or not recursive or (getattr(self, field) is not None) == (self.method in users):
                 continue
             if self.method in users:

@@ -25,7 +25,11 @@ def time_responses(plan: Design) -> dict[str, Any] | None:
     if not plan.causal and max(reach * len(plan.stages), *plan.rate_ratio) > _MAX_SHOWN_TAPS:
         return None
     n = min(max(int(reach * (1.2 if plan.causal else 2.4)), 32), 4096)
-    return {"first": 0 if plan.causal else -(n // 2), "impulse": plan.impulse_response(n), "step": plan.step_response(n)}
+    return {
+        "first": 0 if plan.causal else -(n // 2),
+        "impulse": plan.impulse_response(n),
+        "step": plan.step_response(n),
+    }
 
 
 def summary(plan: Design, grid: Grid) -> dict[str, Any]:
@@ -38,7 +42,9 @@ def summary(plan: Design, grid: Grid) -> dict[str, Any]:
             parts |= {"sos": plan.sos, "zeros": plan.zeros}
             if plan.one_rate:
                 parts["b"], parts["a"] = plan.ba
-        found |= {name: None if value is None else to_json(value) for name, value in (parts | {"poles": plan.poles}).items()}
+        found |= {
+            name: None if value is None else to_json(value) for name, value in (parts | {"poles": plan.poles}).items()
+        }
         response = Response(plan, grid, get_backend("numpy"))
         names = ("freqs_hz", "magnitude_db", "phase", "unwrapped_phase", "group_delay")
         found["response"] = {name: to_json(getattr(response, name)) for name in names}

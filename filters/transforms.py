@@ -39,7 +39,10 @@ def ztransform(backend: Backend, x: Host, z: Host, checkpoint: Callable[[], None
     """X(z) = sum of x[n] z^-n for one row, at a flat array of points. `checkpoint` may raise to stop it."""
     if (z == 0).any() and x[1:].any():
         raise SpecError("z: the transform has a pole at z = 0. Leave that point out.")
-    size, out = min(backend.block_samples(), max(1024 * backend.block_samples() // max(len(x), 1), 64)), np.empty(len(z), complex)
+    size, out = (
+        min(backend.block_samples(), max(1024 * backend.block_samples() // max(len(x), 1), 64)),
+        np.empty(len(z), complex),
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         for first in range(0, len(z), size):
             checkpoint()
@@ -71,7 +74,9 @@ def chirp_on_circle(backend: Backend, x: Host, first: int, period: int, count: i
     return _bluestein(backend, weighted, count, lambda i: phasors(backend, i * i % (2 * period) / (2 * period)))
 
 
-def czt(backend: Backend, x: Host, m: int, w: complex | None, a: complex, checkpoint: Callable[[], None] = lambda: None) -> Host:
+def czt(
+    backend: Backend, x: Host, m: int, w: complex | None, a: complex, checkpoint: Callable[[], None] = lambda: None
+) -> Host:
     """X(a w^-k) for k < m. Without w, the points go once round the circle through a.
 
     A chirp w^(n^2/2) overflows or loses all its digits on long records, so the work is cut into tiles on which it is
@@ -95,7 +100,9 @@ def czt(backend: Backend, x: Host, m: int, w: complex | None, a: complex, checkp
             checkpoint()
             piece = x[n : n + tile]
             weighted = xp.asarray(piece * np.exp(-log_z[k] * np.arange(len(piece))))
-            total = total + _bluestein(backend, weighted, len(logs), lambda i: xp.exp(i * i * (log_w / 2))) * xp.exp(-n * logs)
+            total = total + _bluestein(backend, weighted, len(logs), lambda i: xp.exp(i * i * (log_w / 2))) * xp.exp(
+                -n * logs
+            )
         out[k : k + tile] = backend.to_host(total)
     return out
 

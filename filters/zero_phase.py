@@ -28,7 +28,9 @@ class ZeroPhase(Runner):
         super().__init__(stage, store, position)
         part = stage.coefficients
         self.forward = pass_for(self.backend, part)
-        self.backward = pass_for(self.backend, part.conjugate()) if not isinstance(part, Mean) and part.is_complex else self.forward
+        self.backward = (
+            pass_for(self.backend, part.conjugate()) if not isinstance(part, Mean) and part.is_complex else self.forward
+        )
         self.pad, self.settles = stage.pad, stage.edges != "none"
         self.state: Any = None
         self.inputs: deque[Array] = deque()  # the latest, for the extension; until the forward pass starts, all
@@ -56,7 +58,11 @@ class ZeroPhase(Runner):
         yield from self._release(y) if end is End.MORE else self._finish(y)
 
     def _join(self, blocks: list[Array]) -> Array:
-        return blocks[0] if len(blocks) == 1 else self.backend.rows(self.backend.xp.concatenate(blocks, axis=1), blocks[0].dtype)
+        return (
+            blocks[0]
+            if len(blocks) == 1
+            else self.backend.rows(self.backend.xp.concatenate(blocks, axis=1), blocks[0].dtype)
+        )
 
     def _extension(self, x: Array) -> Array:
         """The odd reflection before x[:, 0], repeated if the padding is longer than the record."""

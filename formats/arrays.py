@@ -117,7 +117,11 @@ def read_variables(recording: Recording, options: ReadOptions, variables: list[V
 
 def _track(recording: Recording, options: ReadOptions, variable: Variable, variables: list[Variable]) -> Track:
     data, shape = variable.data, variable.data.shape
-    clocks = [v for v in variables if v is not variable and v.folder in (variable.folder, "") and v.data.size in shape and v.is_time]
+    clocks = [
+        v
+        for v in variables
+        if v is not variable and v.folder in (variable.folder, "") and v.data.size in shape and v.is_time
+    ]
     times = max(clocks, key=lambda each: each.folder == variable.folder, default=None)
     stated = variable.facts().get("time_axis")
     hint = shape[stated] if stated in (0, 1) and len(shape) == 2 else times and times.data.size

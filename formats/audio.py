@@ -65,7 +65,9 @@ def read(recording: Recording, options: ReadOptions) -> None:
 
     def blocks(samples: int) -> Iterator[Host]:
         with soundfile.SoundFile(path) as sound:
-            while len(block := sound.read(samples, "int16" if original.subtype == "PCM_16" else dtype.name, always_2d=True)):
+            while len(
+                block := sound.read(samples, "int16" if original.subtype == "PCM_16" else dtype.name, always_2d=True)
+            ):
                 # NumPy scales 16-bit samples several times faster than libsndfile does.
                 yield (block * np.float32(2.0**-15) if block.dtype == np.int16 else block).T
 
@@ -94,7 +96,9 @@ def write(output: Output) -> None:
         container = "RF64" if large else original.container if original and original.container == "RF64" else "WAV"
 
     with output.path.open("wb+") as file:
-        with soundfile.SoundFile(file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False) as sound:
+        with soundfile.SoundFile(
+            file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False
+        ) as sound:
             soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)  # it halves the speed
             for tag, value in original.tags.items() if original and not original.chunks else ():
                 setattr(sound, tag, value)

@@ -75,7 +75,11 @@ def parse_iso(text: Any) -> int | None:
         moment = datetime.fromisoformat(text)
     except (TypeError, ValueError):
         return None
-    ns = (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1) * 1000
+    ns = (
+        (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC))
+        // timedelta(microseconds=1)
+        * 1000
+    )
     return ns if abs(ns) < 2**63 else None
 
 
@@ -101,7 +105,9 @@ class Timeline:
     def row_at(self, positions: Host) -> Host:
         """The latest row at or before each grid point."""
         stretch = np.searchsorted(self.gap_rows + self.skipped, positions, side="right") - 1
-        return np.asarray(np.minimum(positions - self.skipped[stretch], np.append(self.gap_rows[1:], self.rows)[stretch] - 1))
+        return np.asarray(
+            np.minimum(positions - self.skipped[stretch], np.append(self.gap_rows[1:], self.rows)[stretch] - 1)
+        )
 
     def spread(self, track: Track) -> Track:
         """The track of the rows, with NaN for the missing time."""
@@ -142,7 +148,9 @@ class Timeline:
         if self.jitter > 0.01:
             notes.append(f"time stamps jitter by up to {self.jitter:.0%} of the sample period; they are taken as even.")
         if self.skipped[-1]:
-            notes.append(f"time is missing in {len(self.gap_rows) - 1:,} places: {self.skipped[-1]:,} samples are gaps.")
+            notes.append(
+                f"time is missing in {len(self.gap_rows) - 1:,} places: {self.skipped[-1]:,} samples are gaps."
+            )
         recording.warnings += [note for note in notes if note not in recording.warnings]
         recording.details |= {"jitter": round(self.jitter, 6), "missing_samples": int(self.skipped[-1])}
         return replace(self.spread(track), fs=self.fs or track.fs)
@@ -164,7 +172,11 @@ def _even_step(t: Host) -> float | None:
     slope = float((index * (t - t[0])).sum() / (index * index).sum())
     coarse = (steps == 0).mean() > 0.2 and (steps > 0).sum() > 2
     allowed = 1.25 * steps[steps > 0].min() if coarse else (0.75 if len(t) > 50 else 0.45) * slope
-    if not (slope > 0 and np.ptp(t - slope * index) < allowed and (coarse or steps.max() < 1.9 * np.median(steps) or len(t) > 50)):
+    if not (
+        slope > 0
+        and np.ptp(t - slope * index) < allowed
+        and (coarse or steps.max() < 1.9 * np.median(steps) or len(t) > 50)
+    ):
         return None
     if coarse:  # between the first and the last tick of the clock
         first, last = np.flatnonzero(steps)[[0, -1]]
@@ -214,7 +226,10 @@ def analyse(times: Callable[[], Iterable[Host]], rows: int) -> Timeline:
         run = max(min(128, len(plain) // 4), 16)
         local = plain[: len(plain) // run * run].reshape(-1, run).mean(axis=1)
         if len(local) and np.ptp(local) > 0.12:
-            return Timeline(rows, irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz to {1 / (step * local.min()):.4g} Hz")
+            return Timeline(
+                rows,
+                irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz to {1 / (step * local.min()):.4g} Hz",
+            )
         spanned, intervals = spanned + plain.sum() * step, intervals + len(plain)
         jitter = max(jitter, float(abs(plain - 1).max(initial=0)))
         gap_rows.append(first + long + 1)

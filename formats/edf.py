@@ -139,9 +139,13 @@ def read(recording: Recording, options: ReadOptions) -> None:
     if groups:
         _read_annotations(edf)
     for count, members in groups.items():
-        channels = tuple(Channel(s["label"], s["unit"], is_signal_name(s["label"])) for s in map(signals.__getitem__, members))
+        channels = tuple(
+            Channel(s["label"], s["unit"], is_signal_name(s["label"])) for s in map(signals.__getitem__, members)
+        )
         fs = float(count / Fraction(header["duration"]))
-        track = Track(channels, fs, edf.records * count, np.dtype(float), partial(_samples, edf, members), _start_ns(edf), members)
+        track = Track(
+            channels, fs, edf.records * count, np.dtype(float), partial(_samples, edf, members), _start_ns(edf), members
+        )
         if edf.timeline:
             scaled = Timeline(track.length, fs, edf.timeline.gap_rows * count, edf.timeline.skipped * count)
             track = scaled.applied(track, recording, options)
@@ -167,7 +171,9 @@ def _record_duration(output: Output, edf: _File | None) -> Fraction:
         candidates = [Fraction(edf.header["duration"]) * multiple for multiple in range(1, 1001)]
     else:  # one that divides the recording needs no padding
         first = output.tracks[0]
-        counts = sorted((n for n in range(1, 10_001) if first.length % n == 0), key=lambda n: abs(math.log(n / rates[0])))
+        counts = sorted(
+            (n for n in range(1, 10_001) if first.length % n == 0), key=lambda n: abs(math.log(n / rates[0]))
+        )
         candidates = [Fraction(_number(n / rates[0] * (1 + 1e-12), ROUND_FLOOR)) for n in counts]
         candidates = [each for each in candidates if each >= Fraction(1, 100)] + [Fraction(n) for n in range(1, 1001)]
     for tolerance in (1e-9, 1e-3):
@@ -183,7 +189,12 @@ def _record_duration(output: Output, edf: _File | None) -> Fraction:
 def _new_header(track: Track) -> Fields:
     start = datetime.fromtimestamp((track.start_ns or 0) // 10**9, UTC)
     start = start if 1985 <= start.year < 2085 else datetime(1985, 1, 1, tzinfo=UTC)
-    return {"patient": "X X X X", "recording": "Startdate X X X X", "date": f"{start:%d.%m.%y}", "time": f"{start:%H.%M.%S}"}
+    return {
+        "patient": "X X X X",
+        "recording": "Startdate X X X X",
+        "date": f"{start:%d.%m.%y}",
+        "time": f"{start:%H.%M.%S}",
+    }
 
 
 def write(output: Output) -> None:
@@ -199,7 +210,9 @@ def write(output: Output) -> None:
         counts.append(round(output.rate(track) * duration))
         for row, channel in enumerate(track.channels):
             place = track.key[row] if edf else len(signals)
-            fields = dict(edf.signals[place]) if edf else {"label": channel.name, "unit": channel.unit.replace("µ", "u")}
+            fields = (
+                dict(edf.signals[place]) if edf else {"label": channel.name, "unit": channel.unit.replace("µ", "u")}
+            )
             if channel.signal or not edf or edf.width > width:
                 bottom, peak = (low[row], high[row]) if low[row] <= high[row] else (0.0, 0.0)
                 peak = peak if peak > bottom else bottom + (abs(bottom) or 1)
@@ -212,7 +225,11 @@ def write(output: Output) -> None:
 
     plus = edf if edf and edf.annotations is not None else None
     merged = max(round(duration / Fraction(plus.header["duration"])), 1) if plus else 1
-    timeline = plus.timeline if plus and plus.timeline and merged == 1 and plus.timeline.length == records else Timeline(records)
+    timeline = (
+        plus.timeline
+        if plus and plus.timeline and merged == 1 and plus.timeline.length == records
+        else Timeline(records)
+    )
     notes: dict[int, bytes] = {}
     for index, text in (plus.annotations or {}).items() if plus else ():
         notes[min(index // merged, records - 1)] = notes.get(min(index // merged, records - 1), b"") + text
@@ -238,7 +255,9 @@ def write(output: Output) -> None:
     with output.path.open("wb") as file:
         for layout, entries in ((_HEADER, [header]), (_SIGNAL, table)):
             for name, size in layout.items():
-                file.write(b"".join(entry.get(name, "").encode("latin-1", "replace")[:size].ljust(size) for entry in entries))
+                file.write(
+                    b"".join(entry.get(name, "").encode("latin-1", "replace")[:size].ljust(size) for entry in entries)
+                )
         last = [np.zeros((len(track.channels), 1)) for track in output.tracks]
         for first in range(0, timeline.rows, at_once):
             places, blocks = timeline.positions(first, min(at_once, timeline.rows - first)), []
@@ -255,7 +274,9 @@ def write(output: Output) -> None:
                 digital = np.clip(np.nan_to_num(np.rint((values - offset) / gain), nan=-top), -top, top - 1)
                 columns.append(digital.astype("<i4")[:, None].view(np.uint8)[:, :width].reshape(len(places), -1))
             if plus:
-                tals = (f"{plus.onset + n * seconds:+f}\x14\x14\0".encode() + notes.get(n, b"") for n in places.tolist())
+                tals = (
+                    f"{plus.onset + n * seconds:+f}\x14\x14\0".encode() + notes.get(n, b"") for n in places.tolist()
+                )
                 packed = b"".join(tal.ljust(note_samples * width, b"\0") for tal in tals)
                 columns.append(np.frombuffer(packed, np.uint8).reshape(len(places), -1))
             file.write(np.hstack(columns).data)

@@ -47,7 +47,9 @@ def _attributes(item: Any) -> dict[str, Any]:
 def read(recording: Recording, options: ReadOptions) -> None:
     file = recording.resources.enter_context(h5py.File(recording.path, "r", locking=False))
     members = dict(_walk(file, {file.id}))
-    datasets = {path: item for path, item in members.items() if isinstance(item, h5py.Dataset) and item.shape is not None}
+    datasets = {
+        path: item for path, item in members.items() if isinstance(item, h5py.Dataset) and item.shape is not None
+    }
 
     @cache
     def in_folder(folder: str) -> dict[str, Any]:
@@ -74,7 +76,11 @@ def write(output: Output) -> None:
         for index, track in enumerate(output.tracks):
             shape = (len(track.channels), track.length)[len(track.channels) == 1 :]
             dataset = _fill(output, file, f"data{index or ''}", shape, len(shape) - 1, track)
-            attributes = {"fs": track.fs, "start_time": track.start_ns and iso(track.start_ns), "time_axis": len(shape) - 1}
+            attributes = {
+                "fs": track.fs,
+                "start_time": track.start_ns and iso(track.start_ns),
+                "time_axis": len(shape) - 1,
+            }
             dataset.attrs.update({name: value for name, value in attributes.items() if value is not None})
             if len(track.channels) <= 2048:  # attributes are limited to 64 KiB
                 dataset.attrs["channel_names"] = [channel.name for channel in track.channels]
@@ -157,7 +163,10 @@ def _carry_over(output: Output, source: Any, file: Any, path: str, replaced: dic
         elif path in replaced and name in _COUNTS and output.resampled:
             value = replaced[path].length
         elif path in replaced and name == "MATLAB_class":
-            value, kind = np.bytes_({"float64": "double", "float32": "single"}.get(new.dtype.name, new.dtype.name)), None
+            value, kind = (
+                np.bytes_({"float64": "double", "float32": "single"}.get(new.dtype.name, new.dtype.name)),
+                None,
+            )
         new.attrs.create(name, value, dtype=kind)
     if not isinstance(old, h5py.Dataset):
         return

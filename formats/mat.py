@@ -77,7 +77,9 @@ def write(output: Output) -> None:
             contents |= group if len(output.tracks) == 1 else {f"group{index}": group}
     else:
         _replace(output, contents)
-    io.savemat(output.path, {re.sub(r"^_", "x_", k): v for k, v in contents.items()}, appendmat=False, long_field_names=True)
+    io.savemat(
+        output.path, {re.sub(r"^_", "x_", k): v for k, v in contents.items()}, appendmat=False, long_field_names=True
+    )
 
 
 def _replace(output: Output, contents: dict[str, Any]) -> None:

@@ -17,7 +17,12 @@ from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
-_ENCODINGS = {"float32": ("f", "FLOAT32"), "float64": ("d", "FLOAT64"), "int32": ("i", "INT32"), "int16": ("i", "INT16")}
+_ENCODINGS = {
+    "float32": ("f", "FLOAT32"),
+    "float64": ("d", "FLOAT64"),
+    "int32": ("i", "INT32"),
+    "int16": ("i", "INT16"),
+}
 
 
 @dataclass
@@ -56,7 +61,9 @@ def read(recording: Recording, options: ReadOptions) -> None:
                 if record.samprate > 0 and record.samplecnt and record.encoding != pymseed.DataEncoding.TEXT:
                     key = record.sourceid, f"{record.samprate:.4g}"
                     if key not in traces:
-                        traces[key] = _Trace(key[0], record.samprate, record.formatversion, record.pubversion, record.extra)
+                        traces[key] = _Trace(
+                            key[0], record.samprate, record.formatversion, record.pubversion, record.extra
+                        )
                     traces[key].records.append((record.starttime, record.samplecnt, offset, record.reclen))
                     traces[key].narrow &= record.encoding == pymseed.DataEncoding.FLOAT32
                 else:
@@ -134,4 +141,6 @@ def _identify(output: Output, record: pymseed.MS3Record, track: Track, channel: 
         return
     record.sourceid, record.formatversion = pymseed.nslc2sourceid("XX", f"{index:05}", "", "XXX"), 2
     if index == 1:
-        output.warnings.append(f"miniSEED has codes, not names: {channel.name} is station 00001 of network XX, and so on.")
+        output.warnings.append(
+            f"miniSEED has codes, not names: {channel.name} is station 00001 of network XX, and so on."
+        )

@@ -82,9 +82,16 @@ def _schema(output: Output, columns: list[Column], arrays: list[Any]) -> Any:
     ]
     facts = dict(old.metadata or {})
     if output.resampled or [field.name for field in fields] != old.names:
-        facts = {k: v for k, v in facts.items() if k not in (b"pandas", b"PANDAS_ATTRS") and not rate_power(k.decode(errors="replace"))}
+        facts = {
+            k: v
+            for k, v in facts.items()
+            if k not in (b"pandas", b"PANDAS_ATTRS") and not rate_power(k.decode(errors="replace"))
+        }
     if b"pandas" in facts:  # it states each column's type
-        about, types = json.loads(facts[b"pandas"]), {c.name: f.type for c, f in zip(columns, fields, strict=True) if c.role == "signal"}
+        about, types = (
+            json.loads(facts[b"pandas"]),
+            {c.name: f.type for c, f in zip(columns, fields, strict=True) if c.role == "signal"},
+        )
         for entry in about["columns"]:
             if kind := types.get(entry["field_name"]):
                 entry["pandas_type"] = entry["numpy_type"] = np.dtype(kind.to_pandas_dtype()).name
@@ -102,6 +109,9 @@ def write(output: Output) -> None:
         batches = (typed(output.source.native, columns, arrays) for arrays in batches)
     first = next(batches, None) or [pa.array([], pa.float64()) for _ in columns]
     schema = _schema(output, columns, first)
-    with output.path.open("wb") as file, pq.ParquetWriter(file, schema, use_dictionary=[c.name for c in columns if c.role == "other"]) as writer:
+    with (
+        output.path.open("wb") as file,
+        pq.ParquetWriter(file, schema, use_dictionary=[c.name for c in columns if c.role == "other"]) as writer,
+    ):
         for arrays in chain([first], batches):
             writer.write_batch(pa.record_batch(arrays, schema=schema))

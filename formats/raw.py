@@ -60,7 +60,9 @@ def whole_frames(recording: Recording, options: ReadOptions, size: int, frame: i
 def read(recording: Recording, options: ReadOptions) -> None:
     name = options.raw_dtype or _BY_ENDING.get(recording.path.suffix.lower())
     if name is None:
-        raise FormatError("raw binary does not say its type. Give --raw-dtype (such as int16), --raw-channels and --fs.")
+        raise FormatError(
+            "raw binary does not say its type. Give --raw-dtype (such as int16), --raw-channels and --fs."
+        )
     try:
         dtype = np.dtype(name)
     except (TypeError, SyntaxError):
@@ -76,7 +78,9 @@ def read(recording: Recording, options: ReadOptions) -> None:
 def write(output: Output) -> None:
     track, named = single_track(output), _BY_ENDING.get(output.path.suffix.lower())
     if named and (np.dtype(named).kind == "c") != (track.dtype.kind == "c"):
-        raise FormatError(f"this ending means {np.dtype(named).name}, but the samples are {track.dtype.name}. Use .bin.")
+        raise FormatError(
+            f"this ending means {np.dtype(named).name}, but the samples are {track.dtype.name}. Use .bin."
+        )
     encode = Encoder(output, track, np.dtype(named).name if named else None)
     with output.path.open("wb") as file:
         write_array(file, encode.blocks(track), track.length, planar=False)

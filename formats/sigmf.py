@@ -40,12 +40,20 @@ def read(recording: Recording, options: ReadOptions) -> None:
             data, about = ([m for m in archive if m.isfile() and m.name.endswith(end)] for end in (_DATA, _META))
             if len(data) != 1 or len(about) != 1 or about[0].size > _MAX_META:
                 raise FormatError("the archive must hold exactly one recording. Unpack it, and filter the folder.")
-            meta, offset, size = json.load(archive.extractfile(about[0]) or io.BytesIO()), data[0].offset_data, data[0].size
+            meta, offset, size = (
+                json.load(archive.extractfile(about[0]) or io.BytesIO()),
+                data[0].offset_data,
+                data[0].size,
+            )
     facts, captures = meta["global"], meta.get("captures") or [{}]
     kind = re.fullmatch(r"([rc])([fiu])(8|16|32|64)(?:_([lb])e)?", str(facts.get("core:datatype")))
     if not kind:
         raise FormatError(f"core:datatype {facts.get('core:datatype')!r} is not a SigMF type.")
-    if facts.get("core:dataset") or facts.get("core:trailing_bytes") or any(c.get("core:header_bytes") for c in captures):
+    if (
+        facts.get("core:dataset")
+        or facts.get("core:trailing_bytes")
+        or any(c.get("core:header_bytes") for c in captures)
+    ):
         raise FormatError("it describes a non-conforming dataset. Read that file in its own format.")
     stored = np.dtype(f"{'>' if kind[4] == 'b' else '<'}{kind[2]}{int(kind[3]) // 8}")
     channels, parts = numbered(int(facts.get("core:num_channels", 1))), 2 if kind[1] == "c" else 1
@@ -70,7 +78,11 @@ def _metadata(output: Output, track: Track, dtype: np.dtype, digest: str) -> byt
     capture: dict[str, Any] = {"core:sample_start": 0}
     if track.start_ns is not None:
         capture["core:datetime"] = iso(track.start_ns) + "Z"
-    meta = copy.deepcopy(output.native) or {"global": {"core:version": "1.2.0"}, "captures": [capture], "annotations": []}
+    meta = copy.deepcopy(output.native) or {
+        "global": {"core:version": "1.2.0"},
+        "captures": [capture],
+        "annotations": [],
+    }
     part = np.empty(0, dtype).real.dtype
     meta["global"] |= {
         "core:datatype": f"{'c' if dtype.kind == 'c' else 'r'}{part.kind}{8 * part.itemsize}_le",

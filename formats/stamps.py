@@ -84,7 +84,10 @@ def parse(cells: Any, shape: str, order: str | None = None) -> Parsed:
     seconds = hour * 3600 + number("minute") * 60 + number("second")
     seconds = np.where(holds("fraction", ".") & ~holds("second", "."), seconds // 60, seconds)  # mm:ss.f
     seconds -= (number("zone_hour") * 3600 + number("zone_minute") * 60) * (1 - 2 * holds("sign", "-"))
-    ns = seconds * 10**9 + pc.utf8_slice_codeunits(pc.utf8_rpad(text("fraction"), 9, "0"), 0, 9).cast(pa.int64()).to_numpy()
+    ns = (
+        seconds * 10**9
+        + pc.utf8_slice_codeunits(pc.utf8_rpad(text("fraction"), 9, "0"), 0, 9).cast(pa.int64()).to_numpy()
+    )
     if shape == "clock":
         return Parsed({"clock": np.where(matched, ns, NAT)}, matched)
     a, b, c = number("a"), number("b"), number("c")
@@ -94,7 +97,13 @@ def parse(cells: Any, shape: str, order: str | None = None) -> Parsed:
     elif holds("a", r"^\D").any():
         allowed = ["mdy"]
     else:
-        allowed = [order] if order else ["dmy"] if holds("b", r"^\D").any() or holds("mark", r"\.").any() else ["dmy", "mdy", "ymd"]
+        allowed = (
+            [order]
+            if order
+            else ["dmy"]
+            if holds("b", r"^\D").any() or holds("mark", r"\.").any()
+            else ["dmy", "mdy", "ymd"]
+        )
     days = {name: civil_ns(*orders[name]) for name in allowed}
     return Parsed({name: np.where(matched & (day != NAT), day + ns, NAT) for name, day in days.items()}, matched)
 

@@ -21,7 +21,9 @@ from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _IN_MEMORY = 32 << 20
-_COUNTER_NAME = re.compile(r"|unnamed: \d+|index level \d+|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?(?: ?(?:index|idx|number|num|no|nr|count))?")
+_COUNTER_NAME = re.compile(
+    r"|unnamed: \d+|index level \d+|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?(?: ?(?:index|idx|number|num|no|nr|count))?"
+)
 
 
 @dataclass
@@ -37,7 +39,9 @@ class Column:
 def _counts(values: Host) -> bool:
     """Whether the values go up, or down, in ones, but for wrapping round and dropped rows."""
     steps = np.diff(values)
-    return bool(len(steps) >= 2 and (values == np.rint(values)).all() and max((steps == 1).mean(), (steps == -1).mean()) > 0.9)
+    return bool(
+        len(steps) >= 2 and (values == np.rint(values)).all() and max((steps == 1).mean(), (steps == -1).mean()) > 0.9
+    )
 
 
 def assign_roles(columns: list[Column], time: TimeColumns | None, options: ReadOptions) -> None:
@@ -123,7 +127,10 @@ class Table:
                 yield block
 
         channels = tuple(Channel(self.columns[index].name, self.columns[index].unit) for index in signals)
-        track, self.timeline = Track(channels, stated_fs, self.batches.rows, dtype, read), clock.Timeline(self.batches.rows)
+        track, self.timeline = (
+            Track(channels, stated_fs, self.batches.rows, dtype, read),
+            clock.Timeline(self.batches.rows),
+        )
         if self.time and self.batches.rows:
             self.timeline, self.newest_first = self.time.analyse(recording, options, stated_fs)
             track = replace(self.timeline.applied(track, recording, options), start_ns=self.time.start_ns)
@@ -154,12 +161,21 @@ def output_rows(output: Output) -> tuple[list[Column], Iterator[list[Any]]]:
     encode, source = Encoder(output, track), output.source.native
     parts = {"": lambda row: row} if track.dtype.kind != "c" else {".re": np.real, ".im": np.imag}
     keeps_rows = isinstance(source, Table) and not output.resampled
-    old = source.columns if isinstance(source, Table) else [Column(c.name, c.unit, "number", "signal") for c in track.channels]
+    old = (
+        source.columns
+        if isinstance(source, Table)
+        else [Column(c.name, c.unit, "number", "signal") for c in track.channels]
+    )
     kept = [index for index, column in enumerate(old) if keeps_rows or column.role != "time"]
-    columns = [replace(old[i], name=old[i].name + end) for i in kept for end in (parts if old[i].role == "signal" else [""])]
+    columns = [
+        replace(old[i], name=old[i].name + end) for i in kept for end in (parts if old[i].role == "signal" else [""])
+    ]
     new_time = not keeps_rows and track.fs is not None
     if new_time:
-        columns.insert(0, Column("time_s", "s", "number", "time") if track.start_ns is None else Column("time", "", "stamp", "time"))
+        columns.insert(
+            0,
+            Column("time_s", "s", "number", "time") if track.start_ns is None else Column("time", "", "stamp", "time"),
+        )
     origin = source.time.origin_s if isinstance(source, Table) and source.time else 0.0
 
     def assemble(block: Host, cells: Any, first: int) -> list[Any]:
@@ -186,7 +202,11 @@ def output_rows(output: Output) -> tuple[list[Column], Iterator[list[Any]]]:
             if keeps_rows:
                 yield assemble(values.take(batch.num_rows), batch, 0)
                 continue
-            stop = track.length if row == source.batches.rows else -(-int(source.timeline.positions(row, 1)[0]) * up // down)
+            stop = (
+                track.length
+                if row == source.batches.rows
+                else -(-int(source.timeline.positions(row, 1)[0]) * up // down)
+            )
             for block in values.pieces(stop - values.position):
                 first = values.position - block.shape[1]
                 instants = np.minimum(np.arange(first, values.position) * down // up, source.timeline.length - 1)

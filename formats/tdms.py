@@ -41,7 +41,9 @@ def read(recording: Recording, options: ReadOptions) -> None:
             signal = is_signal_name(channel.name) and not is_time_name(channel.name)
             about = Channel(f"{group.name}/{channel.name}", str(properties.get("unit_string", "")), signal)
             read = partial(_samples, channel)
-            recording.tracks.append(Track((about,), _rate(properties), len(channel), channel.dtype, read, start_ns, channel))
+            recording.tracks.append(
+                Track((about,), _rate(properties), len(channel), channel.dtype, read, start_ns, channel)
+            )
     recording.native = file
 
 
@@ -58,7 +60,10 @@ def write(output: Output) -> None:
             blocks = encode.blocks(track) if track.has_signal else track.blocks()
             for block in blocks if track.length else [np.empty((len(places), 0))]:
                 writer.write_segment(
-                    [nptdms.ChannelObject(*place[:2], np.ascontiguousarray(row), place[2]) for place, row in zip(places, block, strict=True)]
+                    [
+                        nptdms.ChannelObject(*place[:2], np.ascontiguousarray(row), place[2])
+                        for place, row in zip(places, block, strict=True)
+                    ]
                 )
                 places = [(group, name, {}) for group, name, _ in places]
 

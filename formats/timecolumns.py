@@ -18,7 +18,14 @@ from hofz.kernels.protocol import Host
 if TYPE_CHECKING:
     from hofz.formats.table import Batches, Column
 
-_PARTS = ("y{2,4}|yr|year|jahr", "mm|mo|mon|month|monat", "dd|dy|day|tag", "hh|hr|hour|stunde", "mm|mn|mi|min|minute", "ss|sec|second")
+_PARTS = (
+    "y{2,4}|yr|year|jahr",
+    "mm|mo|mon|month|monat",
+    "dd|dy|day|tag",
+    "hh|hr|hour|stunde",
+    "mm|mn|mi|min|minute",
+    "ss|sec|second",
+)
 _EXCEL_EPOCH_DAYS = 25_569
 
 
@@ -50,7 +57,9 @@ class TimeColumns:
             days = stamps.civil_ns(*parts[:3].astype(np.int64))
             seconds = sum((part * scale for part, scale in zip(parts[3:], (3600, 60, 1), strict=False)), 0 * parts[0])
             valid &= days != stamps.NAT
-            return stamps.Parsed({"ymd": np.where(valid, days + np.rint(seconds * 1e9).astype(np.int64), stamps.NAT)}, valid)
+            return stamps.Parsed(
+                {"ymd": np.where(valid, days + np.rint(seconds * 1e9).astype(np.int64), stamps.NAT)}, valid
+            )
         texts = [pc.utf8_trim_whitespace(cells[index].cast(pa.string())) for index in self.indices]
         return stamps.parse(pc.binary_join_element_wise(*texts, " "), self.shape, self.options.date_order)
 
@@ -103,10 +112,14 @@ class TimeColumns:
         if unit is None and not self.options.fs and not stated_fs:
             sample = self.column.sample
             if not self.column.named or (sample == np.rint(sample)).all() or serial:
-                recording.warnings.append(f"column {name!r} is taken as time in seconds. If not, give --time-unit or --time-column.")
+                recording.warnings.append(
+                    f"column {name!r} is taken as time in seconds. If not, give --time-unit or --time-column."
+                )
         return clock.UNIT_SECONDS[unit or "s"], None
 
-    def analyse(self, recording: Recording, options: ReadOptions, stated_fs: float | None) -> tuple[clock.Timeline, bool]:
+    def analyse(
+        self, recording: Recording, options: ReadOptions, stated_fs: float | None
+    ) -> tuple[clock.Timeline, bool]:
         """The timeline, and whether the table has its newest row first."""
         assert self._held
         order = self.order = self._date_order(recording) if len(self._orders) > 1 else self._orders[0]
@@ -114,8 +127,15 @@ class TimeColumns:
         backwards = bool((head[1:] < head[:-1]).sum() > (head[1:] > head[:-1]).sum())
         origin = self._ends(order)[backwards]
         scale, zero = self._unit(recording, origin, stated_fs) if order == "number" else (1e-9, 0)
-        if zero is not None and order != "clock" and abs(origin) > 86_400 * (order != "number") * 1e9 and origin != stamps.NAT:
-            self.start_ns = origin if scale == 1e-9 and isinstance(origin, int) else round((origin - zero) * scale * 1e6) * 1000
+        if (
+            zero is not None
+            and order != "clock"
+            and abs(origin) > 86_400 * (order != "number") * 1e9
+            and origin != stamps.NAT
+        ):
+            self.start_ns = (
+                origin if scale == 1e-9 and isinstance(origin, int) else round((origin - zero) * scale * 1e6) * 1000
+            )
         self.origin_s = origin * scale
 
         def seconds() -> Iterator[Host]:
@@ -133,13 +153,18 @@ class TimeColumns:
             if abs(decades - round(decades)) < 0.002 or (order == "number" and timeline.fs == 1):
                 timeline.fs = stated_fs  # it has more digits, and tells the unit
             else:
-                recording.warnings.append(f"the header says {stated_fs:g} Hz, but the time column {timeline.fs:g} Hz, which is used.")
+                recording.warnings.append(
+                    f"the header says {stated_fs:g} Hz, but the time column {timeline.fs:g} Hz, which is used."
+                )
         return timeline, backwards
 
 
 def _moves_one_way(values: Host) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    return bool(np.isfinite(values).mean() > 0.5 and (not len(steps) or (steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9)))
+    return bool(
+        np.isfinite(values).mean() > 0.5
+        and (not len(steps) or (steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9))
+    )
 
 
 def _stamp_shape(column: Column) -> str | None:
@@ -147,7 +172,11 @@ def _stamp_shape(column: Column) -> str | None:
         first = column.sample[0] if len(column.sample) else 0
         compact = re.search("date|time|datum", column.name, re.I) and np.isfinite(first) and first == int(first)
         digits = f"{int(first)}" if compact else ""
-        return "compact" if len(digits) in (8, 12, 14) and stamps.shape_of(digits) and _moves_one_way(column.sample) else None
+        return (
+            "compact"
+            if len(digits) in (8, 12, 14) and stamps.shape_of(digits) and _moves_one_way(column.sample)
+            else None
+        )
     if column.kind != "stamp":
         return None
     if not isinstance(column.sample[0], str):
@@ -164,7 +193,9 @@ def find_time(columns: list[Column], options: ReadOptions) -> TimeColumns | None
         raise FormatError(f"there is no column {wanted!r}. It has {', '.join(repr(c.name) for c in columns[:20])}.")
     offered = [index for index, column in enumerate(columns) if wanted in (None, column.name)]
     shapes = {index: shape for index, column in enumerate(columns) if (shape := _stamp_shape(column))}
-    numeric = [i for i in offered if columns[i].kind == "number" and i not in shapes and _moves_one_way(columns[i].sample)]
+    numeric = [
+        i for i in offered if columns[i].kind == "number" and i not in shapes and _moves_one_way(columns[i].sample)
+    ]
     named = [index for index in numeric if wanted or clock.is_time_name(columns[index].name)]
     parts = _calendar_parts(columns) if wanted is None else None
 

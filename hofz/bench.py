@@ -195,7 +195,11 @@ def measure(case: Case, backend: str, rounds: int) -> dict[str, Any]:
 
 def hardware(backend: str) -> str:
     info = Path("/proc/cpuinfo")
-    names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     return (
         f"{names[0] if names else platform.machine()}, {thread_count()} threads; hofz {hofz.__version__} on "
         f"{get_backend(backend).name}, SciPy {scipy.__version__}, NumPy {np.__version__}"

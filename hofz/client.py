@@ -79,7 +79,9 @@ class Client:
     ...     client.filter("noisy.wav", [{"op": "lowpass", "cutoff_hz": 1000}], output="clean.wav")
     """
 
-    def __init__(self, url: str, api_key: str | None = None, *, timeout: float = 120, retry_seconds: float = 15) -> None:
+    def __init__(
+        self, url: str, api_key: str | None = None, *, timeout: float = 120, retry_seconds: float = 15
+    ) -> None:
         if not url.startswith(("http://", "https://")):
             raise SpecError(f"server: {url!r} must start with http:// or https://.")
         headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
@@ -112,9 +114,13 @@ class Client:
                 pause = max(pause, float(response.headers.get("Retry-After", 0)) / 2)
             except httpx.TransportError as error:
                 address = self._http.base_url.netloc.decode()
-                failure = TransportError(f"cannot reach the service at {address}: {error or type(error).__name__}. Is it running?")
+                failure = TransportError(
+                    f"cannot reach the service at {address}: {error or type(error).__name__}. Is it running?"
+                )
             # An address that has never answered is more likely wrong than restarting.
-            deadline = deadline or time.monotonic() + min(self._retry_seconds, self._retry_seconds if self._reached else 5)
+            deadline = deadline or time.monotonic() + min(
+                self._retry_seconds, self._retry_seconds if self._reached else 5
+            )
             if time.monotonic() + pause > deadline:
                 raise failure
             time.sleep(pause)
@@ -122,9 +128,13 @@ class Client:
 
     def _json(self, method: str, path: str, body: Any = None, key: str | None = None, **query: Any) -> Record:
         content = None if body is None else json.dumps(_plain(body)).encode()
-        headers = {} if body is None else {"Content-Type": "application/json", "Idempotency-Key": key or uuid.uuid4().hex}
+        headers = (
+            {} if body is None else {"Content-Type": "application/json", "Idempotency-Key": key or uuid.uuid4().hex}
+        )
         query = {name: value for name, value in query.items() if value}
-        response = self._retrying(lambda: self._http.request(method, path, content=content, headers=headers, params=query))
+        response = self._retrying(
+            lambda: self._http.request(method, path, content=content, headers=headers, params=query)
+        )
         return Record(response.json() if response.content else {})
 
     def upload(self, path: PathLike, progress: Progress = lambda _: None) -> str:
@@ -143,7 +153,14 @@ class Client:
         options: dict[str, Any] = {"params": {"name": name}, "headers": {"Content-Length": str(size)}}
         return str(self._retrying(lambda: self._http.post("/v1/files", content=chunks(), **options)).json()["id"])
 
-    def submit(self, request: Mapping[str, Any] | None = None, *, wait: float = 0, idempotency_key: str | None = None, **fields: Any) -> Record:
+    def submit(
+        self,
+        request: Mapping[str, Any] | None = None,
+        *,
+        wait: float = 0,
+        idempotency_key: str | None = None,
+        **fields: Any,
+    ) -> Record:
         """Submits a job, given as its JSON or as keywords."""
         return self._json("POST", "/v1/jobs", {**(request or {}), **fields}, idempotency_key, wait=min(wait, 60))
 
@@ -209,7 +226,9 @@ class Client:
                 self._retrying(fetch)
             return partial.replace(path)
         except OSError as error:
-            raise error if isinstance(error, HofzError) else StorageError(f"{path}: cannot be written: {error.strerror}.") from None
+            raise (
+                error if isinstance(error, HofzError) else StorageError(f"{path}: cannot be written: {error.strerror}.")
+            ) from None
         finally:
             partial.unlink(missing_ok=True)
 
@@ -265,14 +284,22 @@ class Client:
         batch = self._json("POST", "/v1/batches", request | fields, idempotency_key)
         return self.wait(batch, progress) if wait and "id" in batch else batch
 
-    def run(self, request: Mapping[str, Any], files: Mapping[str, Path], target: Path, progress: Progress | None = None) -> Record:
+    def run(
+        self, request: Mapping[str, Any], files: Mapping[str, Path], target: Path, progress: Progress | None = None
+    ) -> Record:
         """Uploads a job's input files, runs it, saves its result and clears up. Gives the result's provenance."""
         report, uploads, job = progress or (lambda _: None), dict[str, str](), None
         try:
             for name, path in files.items():
                 uploads[name] = self.upload(path, lambda share: report(share / 4))
-            job = self.submit(request, wait=0.5, **{name: {**request.get(name, {}), "file": id} for name, id in uploads.items()})
-            job = job if job["status"] in ENDED else self.wait(job, progress and (lambda share: report(1 / 4 + share / 2)))
+            job = self.submit(
+                request, wait=0.5, **{name: {**request.get(name, {}), "file": id} for name, id in uploads.items()}
+            )
+            job = (
+                job
+                if job["status"] in ENDED
+                else self.wait(job, progress and (lambda share: report(1 / 4 + share / 2)))
+            )
             if job["status"] != "succeeded":
                 raise JobError(job)
             self.download(job["id"], target, lambda share: report(3 / 4 + share / 4))
@@ -318,8 +345,16 @@ class Client:
                 layout, x, options = Layout(as_signal(x), axis), Path(folder, "array.npy"), options | {"time_axis": 1}
                 np.save(x, layout.rows)
             target = Path(folder, "result.npy") if output is None else Path(output)
-            request = {"input": options, "steps": parse_steps(steps), "backend": backend, "gaps": gaps, "output": {"overwrite": overwrite}}
-            for note in run_remotely(self, _plain(request), {"input": os.fspath(x)}, os.fspath(target), progress).warnings:
+            request = {
+                "input": options,
+                "steps": parse_steps(steps),
+                "backend": backend,
+                "gaps": gaps,
+                "output": {"overwrite": overwrite},
+            }
+            for note in run_remotely(
+                self, _plain(request), {"input": os.fspath(x)}, os.fspath(target), progress
+            ).warnings:
                 warnings.warn(note, HofzWarning, stacklevel=2)
             return target if output is not None else layout.restore(np.load(target)) if layout else np.load(target)
 

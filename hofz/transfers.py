@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 def with_uris(request: dict[str, Any], sources: dict[str, str]) -> JobRequest:
     # The model's own path check is for text that came as JSON; a local name may be any bytes.
-    return parse_job(request | {name: {**request.get(name, {}), "uri": ascii(uri)[:4096]} for name, uri in sources.items()})
+    return parse_job(
+        request | {name: {**request.get(name, {}), "uri": ascii(uri)[:4096]} for name, uri in sources.items()}
+    )
 
 
 def _one_file(path: Path, folder: Path) -> Path:
@@ -43,11 +45,17 @@ def _unpack(archive: Path, staged: Path) -> None:
 
 
 def run_remotely(
-    client: Client, request: dict[str, Any], sources: dict[str, str], target: str, progress: Callable[[float], None] | None
+    client: Client,
+    request: dict[str, Any],
+    sources: dict[str, str],
+    target: str,
+    progress: Callable[[float], None] | None,
 ) -> Outcome:
     def produce(inputs: Callable[[], dict[str, Path]], staged: Path) -> Outcome:
         ending, pair = staged.suffix.lower(), bool(companions(str(staged)))
-        unchanged = request.get("kind", "filter") == "filter" and ending == Path(sources["input"]).suffix.lower() and not pair
+        unchanged = (
+            request.get("kind", "filter") == "filter" and ending == Path(sources["input"]).suffix.lower() and not pair
+        )
         format = "sigmf" if pair else ending[1:] if ending in ENDINGS and not unchanged else None
         output = {"format": format, "dtype": request.get("output", {}).get("dtype")}
         with storage.scratch() as folder:
@@ -55,6 +63,8 @@ def run_remotely(
             record = client.run(request | {"output": output}, files, folder / "result" if pair else staged, progress)
             if pair:
                 _unpack(folder / "result", staged)
-        return Outcome(record["backend"], record["warnings"], clipped=record["clipped_samples"], reports=record["filters"])
+        return Outcome(
+            record["backend"], record["warnings"], clipped=record["clipped_samples"], reports=record["filters"]
+        )
 
     return Placement(with_uris(request, sources), sources, target).run(produce)

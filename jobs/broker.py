@@ -66,4 +66,6 @@ class Bell:
     def resume_pipelines(self, ledger: Ledger) -> None:
         """Sends a foreign app's task again once its job has ended, with its chain or chord, to collect the result."""
         for _, job in ledger.due("celery", again=30):
-            self._send(FILTER, **json.loads(job["continuation"]) | {"kwargs": {"resume": job["id"]}, "queue": QUEUES["any"]})
+            self._send(
+                FILTER, **json.loads(job["continuation"]) | {"kwargs": {"resume": job["id"]}, "queue": QUEUES["any"]}
+            )

@@ -84,7 +84,9 @@ class Desk:
             uses.append(f"job:{given.job}")
             job = self.find("job", given.job, owner)
             if job["status"] != "succeeded" or job.get("result", ".json").endswith(".json"):
-                raise ConflictError(f"{name}.job: that job is {job['status']} and has no output file. Give it an output.format.")
+                raise ConflictError(
+                    f"{name}.job: that job is {job['status']} and has no output file. Give it an output.format."
+                )
             return job["result"]
         if given.uri:
             real = self.deployment.access.check(given.uri)
@@ -94,13 +96,20 @@ class Desk:
         return None
 
     def submit(
-        self, request: JobRequest, raw: dict[str, Any], owner: str | None, key: str | None, continuation: str | None = None
+        self,
+        request: JobRequest,
+        raw: dict[str, Any],
+        owner: str | None,
+        key: str | None,
+        continuation: str | None = None,
     ) -> str:
         entry, uses = self._entry(request, raw, owner, key), list[str]()
         if earlier := self._earlier(entry):
             return earlier
         request.precheck()
-        sources = {name: found for name, given in request.inputs.items() if (found := self._locate(name, given, owner, uses))}
+        sources = {
+            name: found for name, given in request.inputs.items() if (found := self._locate(name, given, owner, uses))
+        }
         if target := request.output.uri:
             planning.check_target(self.deployment.access.check(target), request.output.format, list(sources.values()))
             target = target.removeprefix("file://")
@@ -129,7 +138,7 @@ class Desk:
         pairs = self.plan(request)
         self.ledger.stage_files(entry["id"], pairs)
         most, label = self.ledger.settings.max_queued_files, request.patterns[0]
-        reply = self.ledger.call("open_batch", **entry, total=len(pairs), continuous=request.continuous, label=label, most=most)
+        reply = self.ledger.call(
+            "open_batch", **entry, total=len(pairs), continuous=request.continuous, label=label, most=most
+        )
         return self._accepted(reply, entry["lane"])
-
-

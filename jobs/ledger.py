@@ -54,7 +54,9 @@ class Ledger:
         self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
 
     def call(self, operation: str, **arguments: Any) -> Any:
-        given = ((name, int(v) if v is True else v) for name, v in arguments.items() if v is not None and v is not False)
+        given = (
+            (name, int(v) if v is True else v) for name, v in arguments.items() if v is not None and v is not False
+        )
         return self._script(args=[operation, *(part for pair in given for part in pair)])
 
     def check_version(self) -> None:
@@ -76,12 +78,16 @@ class Ledger:
         pipeline = self.redis.pipeline(transaction=False)
         for id, _ in found[:most]:
             pipeline.hgetall(f"hofz:{kind}:{id}")
-        return [record for record in pipeline.execute() if record], int(found[most - 1][1]) if len(found) > most else None
+        return [record for record in pipeline.execute() if record], int(found[most - 1][1]) if len(
+            found
+        ) > most else None
 
     def stage_files(self, batch: str, pairs: list[tuple[str, str]]) -> None:
         for first in range(0, len(pairs), 10_000):
             names = [name for pair in pairs[first : first + 10_000] for name in pair]
-            self.redis.pipeline().rpush(f"hofz:batch:{batch}:files", *names).expire(f"hofz:batch:{batch}:files", 600).execute()
+            self.redis.pipeline().rpush(f"hofz:batch:{batch}:files", *names).expire(
+                f"hofz:batch:{batch}:files", 600
+            ).execute()
 
     def batch_sources(self, batch: str) -> list[str]:
         names: list[str] = []
@@ -92,7 +98,9 @@ class Ledger:
     def batch_jobs(self, batch: str, first: int, most: int, status: str | None) -> tuple[list[Record], int | None]:
         found: list[Record] = []
         while first >= 0 and len(found) < most:
-            first, more = self.call("visit", id=batch, action="list", first=first, most=most - len(found), status=status)
+            first, more = self.call(
+                "visit", id=batch, action="list", first=first, most=most - len(found), status=status
+            )
             found += map(_record, more)
         return found, None if first < 0 else first
 
@@ -103,14 +111,22 @@ class Ledger:
 
     def claim(self, worker: str, host: str, lanes: str, holding: str | None = None) -> Claim | None:
         found = self.call(
-            "claim", worker=worker, host=host, lanes=lanes, holding=holding, token=new_id(), lease=self.settings.lease_seconds
+            "claim",
+            worker=worker,
+            host=host,
+            lanes=lanes,
+            holding=holding,
+            token=new_id(),
+            lease=self.settings.lease_seconds,
         )
         return found and Claim(_record(found[0]), found[1], found[2])
 
     def commit(self, job: Record, status: str, **fields: Any) -> bool:
         """Ends the job, if it is still this attempt's. The status "lost" gives it back instead."""
         attempts = self.settings.max_attempts
-        return bool(self.call("commit", id=job["id"], token=job["token"], status=status, max_attempts=attempts, **fields))
+        return bool(
+            self.call("commit", id=job["id"], token=job["token"], status=status, max_attempts=attempts, **fields)
+        )
 
     def forget_worker(self, worker: str) -> None:
         self.call("forget_worker", worker=worker, max_attempts=self.settings.max_attempts)

@@ -18,7 +18,11 @@ class _JsonLines(logging.Formatter):
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
-            **({"event": record.name, "message": record.getMessage()} if fields is None else {"event": record.msg, **fields}),
+            **(
+                {"event": record.name, "message": record.getMessage()}
+                if fields is None
+                else {"event": record.msg, **fields}
+            ),
         }
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)

@@ -40,7 +40,10 @@ Produce = Callable[[Callable[[], dict[str, Path]], Path], Outcome]  # (fetch the
 def recipe(request: JobRequest) -> dict[str, Any]:
     """All that decides the output's content, apart from the inputs themselves."""
     left_out = {"backend", "priority", "webhook", "output", "steps", "bank", *request.inputs}
-    found: dict[str, Any] = {"kind": request.kind, **request.model_dump(mode="json", exclude=left_out, exclude_none=True)}
+    found: dict[str, Any] = {
+        "kind": request.kind,
+        **request.model_dump(mode="json", exclude=left_out, exclude_none=True),
+    }
     if steps := getattr(request, "steps", None):
         found["steps"] = dump_steps(steps)
     if bank := getattr(request, "bank", None):
@@ -71,7 +74,9 @@ class Placement:
         planning.check_target(self.target, self.request.output.format, list(self.sources.values()))
         ending = os.path.splitext(self.target)[1].lower()
         if ending not in ENDINGS and all(os.path.splitext(uri)[1].lower() != ending for uri in self.sources.values()):
-            raise SpecError(f"output: the ending of {os.path.basename(self.target)} names no format. Use one such as .wav, .csv or .npy.")
+            raise SpecError(
+                f"output: the ending of {os.path.basename(self.target)} names no format. Use one such as .wav, .csv or .npy."
+            )
         self.recipe = recipe(self.request)
         self.fingerprint = provenance.fingerprint(self.recipe, [self.identities, self.series])
 
@@ -97,13 +102,17 @@ class Placement:
         """`seal` is called just before publishing, and raises if the job is no longer this attempt's."""
         if self.check() == "current":
             record = provenance.load(self.target) or {}
-            return Outcome(record.get("backend", ""), record.get("warnings", []), skipped=True, reports=record.get("filters", []))
+            return Outcome(
+                record.get("backend", ""), record.get("warnings", []), skipped=True, reports=record.get("filters", [])
+            )
         with storage.explained(self.target, "written"), ExitStack() as stack:
             folder = stack.enter_context(storage.staging(self.target, token))
             staged = folder / os.path.basename(self.target)
             large = not self.sources or any(found["size"] > _LARGE for found in self.identities.values())
             with storage.syncing(staged) if large else nullcontext():
-                outcome = produce(lambda: {n: storage.fetch(uri, self.allowed(uri), stack) for n, uri in self.sources.items()}, staged)
+                outcome = produce(
+                    lambda: {n: storage.fetch(uri, self.allowed(uri), stack) for n, uri in self.sources.items()}, staged
+                )
             files = [*map(Path, companions(str(staged))), staged]
             self.check()
             record = folder / (staged.name + provenance.SUFFIX)

@@ -32,7 +32,9 @@ def is_pattern(uri: str) -> bool:
 def _split(pattern: str, access: storage.Access) -> tuple[str, list[str] | None]:
     """The fixed folder, and the parts of the pattern below it; None for all recordings in it."""
     parts = pattern.rstrip("/").split("/") if pattern.strip("/") else ["", ""]
-    fixed = next((i for i in range(len(parts)) if _MAGIC.search(parts[i]) and is_pattern("/".join(parts[: i + 1]))), None)
+    fixed = next(
+        (i for i in range(len(parts)) if _MAGIC.search(parts[i]) and is_pattern("/".join(parts[: i + 1]))), None
+    )
     if fixed is None:
         if is_folder(whole := access.check(pattern)):
             return whole.rstrip("/") or "/", None
@@ -93,7 +95,11 @@ def _listing(base: str, parts: list[str] | None, access: storage.Access) -> Iter
         if name.endswith(provenance.SUFFIX):
             continue
         if name.endswith("/") or (
-            is_recording(name) if parts is None else leaf(name.rpartition("/")[2]) if leaf else _matches(name.split("/"), parts)
+            is_recording(name)
+            if parts is None
+            else leaf(name.rpartition("/")[2])
+            if leaf
+            else _matches(name.split("/"), parts)
         ):
             yield name
 
@@ -103,7 +109,9 @@ def natural(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def plan(patterns: list[str], output_dir: str, format: str | None, access: storage.Access, in_time_order: bool = False) -> list[tuple[str, str]]:
+def plan(
+    patterns: list[str], output_dir: str, format: str | None, access: storage.Access, in_time_order: bool = False
+) -> list[tuple[str, str]]:
     """Every input with its output. Refuses name collisions, and outputs that would land on inputs."""
     out = access.check(output_dir).rstrip("/")
     if not storage.is_s3(out) and os.path.lexists(out) and not os.path.isdir(out):
@@ -119,7 +127,9 @@ def plan(patterns: list[str], output_dir: str, format: str | None, access: stora
             if len(pairs) > MAX_FILES:
                 raise SpecError(f"input.glob: matches over {MAX_FILES:,} files, the limit of a batch. Split it.")
         if len(pairs) == before == 0 and len(patterns) == 1:
-            raise SpecError(f"input.glob: {pattern} matches no recording. Check the path, or use ** to go into folders.")
+            raise SpecError(
+                f"input.glob: {pattern} matches no recording. Check the path, or use ** to go into folders."
+            )
     if not pairs:
         raise SpecError("input.glob: the patterns match no recording.")
     taken: dict[str, str] = {}
@@ -127,7 +137,9 @@ def plan(patterns: list[str], output_dir: str, format: str | None, access: stora
         if source.endswith(".sigmf-meta") and companions(source)[0] in pairs:
             del pairs[source]
         elif target in pairs:
-            raise SpecError(f"output.dir: {target} is an input, and an output never overwrites one. Choose another folder.")
+            raise SpecError(
+                f"output.dir: {target} is an input, and an output never overwrites one. Choose another folder."
+            )
         elif taken.setdefault(target, source) != source:
             raise SpecError(f"output.dir: {taken[target]} and {source} would both become {target}. Filter them apart.")
     return sorted(pairs.items(), key=(lambda pair: natural(pair[0])) if in_time_order else None)
@@ -140,5 +152,7 @@ def check_target(target: str, format: str | None, sources: list[str]) -> None:
         raise SpecError(f"output.format: {format} contradicts the ending of {os.path.basename(target)}.")
     for written in (target, target + provenance.SUFFIX, *companions(target)):
         for read in (each for source in sources for each in (source, *companions(source))):
-            if written == read or (os.path.exists(written) and os.path.exists(read) and os.path.samefile(written, read)):
+            if written == read or (
+                os.path.exists(written) and os.path.exists(read) and os.path.samefile(written, read)
+            ):
                 raise SpecError(f"output: {written} is the input, and an output never overwrites its input.")

@@ -21,7 +21,9 @@ def fingerprint(recipe: dict[str, Any], identities: Any) -> str:
 def check_version(record: dict[str, Any], name: str) -> dict[str, Any]:
     version = record.get("format_version")
     if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise SpecError(f"{name}: has provenance format {version}; this release reads up to {FORMAT_VERSION}. Upgrade hofz.")
+        raise SpecError(
+            f"{name}: has provenance format {version}; this release reads up to {FORMAT_VERSION}. Upgrade hofz."
+        )
     return record
 
 

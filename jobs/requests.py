@@ -41,7 +41,9 @@ Freqs = Annotated[Host, *_FREQS]
 def _samples(value: Any) -> Host:
     array = from_json(value, gaps=True)
     if array.ndim not in (1, 2) or (array.ndim == 2 and not 1 <= len(array) <= MAX_CHANNELS):
-        raise ValueError(f"must be a list of samples, or up to {MAX_CHANNELS:,} such lists (channels), not shape {array.shape}")
+        raise ValueError(
+            f"must be a list of samples, or up to {MAX_CHANNELS:,} such lists (channels), not shape {array.shape}"
+        )
     return array
 
 
@@ -56,7 +58,9 @@ def _format(name: str) -> str:
 _ROW = {"type": "array", "items": {"type": ["number", "null"]}}
 _REAL = {"anyOf": [_ROW, {"type": "array", "items": _ROW}]}
 _COMPLEX = {"type": "object", "properties": {"re": _REAL, "im": _REAL}, "required": ["re", "im"]}
-Samples = Annotated[Host, PlainValidator(_samples), PlainSerializer(to_json), WithJsonSchema({"anyOf": [_REAL, _COMPLEX]})]
+Samples = Annotated[
+    Host, PlainValidator(_samples), PlainSerializer(to_json), WithJsonSchema({"anyOf": [_REAL, _COMPLEX]})
+]
 FormatName = Annotated[str, Field(max_length=32), AfterValidator(_format)]
 
 
@@ -125,7 +129,9 @@ class FilterJob(BaseJob):
         samples = self.input.samples
         plan = checked_design(self.steps, self.input.fs, rate_may_come=samples is None)
         if plan and samples is not None and (size := plan.output_length(samples.size)) > MAX_INLINE_OUTPUT:
-            raise SpecError(f"input.samples: the result would have {size:,} values; the limit inline is {MAX_INLINE_OUTPUT:,}. Upload a file.")
+            raise SpecError(
+                f"input.samples: the result would have {size:,} values; the limit inline is {MAX_INLINE_OUTPUT:,}. Upload a file."
+            )
 
 
 class ConvolveJob(BaseJob):

@@ -69,7 +69,16 @@ class Deployment:
     def of(cls, settings: Settings, url: str | None = None) -> Deployment:
         store, roots = Store(settings.data_dir), [os.path.realpath(root) for root in settings.roots]
         signs, url = settings.webhook_secret is not None, settings.gateway_url or url
-        return cls(store.id, str(store.folder), roots, settings.buckets, settings.webhook_hosts, signs, url, settings.retention_seconds)
+        return cls(
+            store.id,
+            str(store.folder),
+            roots,
+            settings.buckets,
+            settings.webhook_hosts,
+            signs,
+            url,
+            settings.retention_seconds,
+        )
 
     def share(self, ledger: Ledger) -> None:
         ledger.redis.set("hofz:deployment", json.dumps(asdict(self)))

@@ -115,7 +115,10 @@ def job_view(record: Record, workers: list[dict[str, Any]] | None = None) -> Job
 
 
 def batch_view(record: Record, workers: list[dict[str, Any]] | None = None) -> Batch:
-    status, counts = record.get("ending") or ("running" if "started" in record else "queued"), {s: int(record[s]) for s in STATUSES}
+    status, counts = (
+        record.get("ending") or ("running" if "started" in record else "queued"),
+        {s: int(record[s]) for s in STATUSES},
+    )
     return Batch.model_validate(
         {
             **{name: record[name] for name in ("id", "priority", "total", "skipped")},

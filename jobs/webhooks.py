@@ -34,9 +34,13 @@ def checked_host(url: str, allowed: list[str]) -> str:
     try:
         listed = any(ipaddress.ip_address(host) in network for network in _networks(allowed))
     except ValueError:
-        listed = any(host == name or (name.startswith("*.") and host.endswith(name[1:])) for name in map(str.lower, allowed))
+        listed = any(
+            host == name or (name.startswith("*.") and host.endswith(name[1:])) for name in map(str.lower, allowed)
+        )
     if not listed:
-        raise AccessError(f"webhook.url: the host {host} is not allowed. The operator lists hosts in HOFZ_WEBHOOK_HOSTS.")
+        raise AccessError(
+            f"webhook.url: the host {host} is not allowed. The operator lists hosts in HOFZ_WEBHOOK_HOSTS."
+        )
     return host
 
 
@@ -47,7 +51,9 @@ def checked_addresses(url: str, allowed: list[str]) -> list[str]:
     for text in addresses:
         address = ipaddress.ip_address(text)
         address = getattr(address, "ipv4_mapped", None) or address
-        if (not address.is_global or address.is_multicast) and not any(address in network for network in _networks(allowed)):
+        if (not address.is_global or address.is_multicast) and not any(
+            address in network for network in _networks(allowed)
+        ):
             raise AccessError(f"webhook.url: {host} resolves to {address}, a private address that is not listed.")
     return addresses
 

@@ -67,7 +67,9 @@ class PortableOperations:
         edges -= edges // (n + 1)
         return Runs(edges[::2], edges[1::2] - edges[::2])
 
-    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+    def copy_runs(
+        self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None
+    ) -> None:
         xp = self.xp
         ends = np.cumsum(into.lengths)
         if not ends.size or not ends[-1]:

@@ -92,7 +92,9 @@ class Backend(Protocol):
     def valid_runs(self, x: Array) -> Runs:
         """The stretches of finite samples of a C-contiguous signal. None reaches over the end of a row."""
 
-    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+    def copy_runs(
+        self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None
+    ) -> None:
         """target[into.starts[r] + i] = source[at[r] + i*step], flattened.
 
         With `pivots`, each value is reflected through source[pivots[r]]: the odd extension.

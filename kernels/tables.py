@@ -60,8 +60,5 @@ def half_angle_form(sos: Host) -> Host:
     at z = 1 and z = -1, summed exactly, so poles and zeros near those points lose nothing to cancellation.
     """
     return np.array(
-        [
-            [math.fsum((p0, p1, p2)), math.fsum((p0, -p1, p2)), p0 - p2]
-            for p0, p1, p2 in sos.reshape(-1, 3).tolist()
-        ]
+        [[math.fsum((p0, p1, p2)), math.fsum((p0, -p1, p2)), p0 - p2] for p0, p1, p2 in sos.reshape(-1, 3).tolist()]
     ).reshape(-1, 2, 3)

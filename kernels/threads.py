@@ -32,7 +32,9 @@ def cgroup_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/
     own = Path(next((line[3:] for line in words(membership) if line.startswith("0::")), "/").lstrip("/"))
     limits = [words(root / folder / "cpu.max") for folder in (own, *own.parents)]
     limits.append(words(root / "cpu/cpu.cfs_quota_us") + words(root / "cpu/cpu.cfs_period_us"))
-    return min((int(pair[0]) / int(pair[1]) for pair in limits if len(pair) == 2 and pair[0].isdigit()), default=math.inf)
+    return min(
+        (int(pair[0]) / int(pair[1]) for pair in limits if len(pair) == 2 and pair[0].isdigit()), default=math.inf
+    )
 
 
 _quota = cache(cgroup_quota)

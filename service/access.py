@@ -38,17 +38,23 @@ class Guard:
             scope["owner"] = owner_of(key.strip())
             guarded = path.startswith(("/v1/", "/metrics")) and not path.startswith("/v1/attempts/")
             if guarded and (scheme.lower() != "bearer" or scope["owner"] not in self.owners):
-                return problem(401, "an API key is needed, as Authorization: Bearer <key>.", {"WWW-Authenticate": "Bearer"})
+                return problem(
+                    401, "an API key is needed, as Authorization: Bearer <key>.", {"WWW-Authenticate": "Bearer"}
+                )
             return None
         host = headers.get("host", "localhost")
         try:
-            local = is_loopback(urlsplit(f"//{host}").hostname or "") and is_loopback((scope.get("client") or ["::1"])[0])
+            local = is_loopback(urlsplit(f"//{host}").hostname or "") and is_loopback(
+                (scope.get("client") or ["::1"])[0]
+            )
         except ValueError:
             local = False
         if not local:
             return problem(403, "without API keys the service answers only at localhost. Set HOFZ_API_KEYS.")
         foreign = headers.get("origin", f"://{host}").partition("://")[2] != host
-        embedded = headers.get("sec-fetch-site") in ("cross-site", "same-site") and path.startswith(("/v1/", "/metrics"))
+        embedded = headers.get("sec-fetch-site") in ("cross-site", "same-site") and path.startswith(
+            ("/v1/", "/metrics")
+        )
         return problem(403, "requests from web pages of another origin are refused.") if foreign or embedded else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -43,7 +43,9 @@ def _rehearse(context: Context, request: BatchRequest) -> Response:
     "/v1/batches",
     status_code=202,
     response_model=Batch,
-    responses={200: {"model": Batch | DryRun, "description": "It ended in time; or a dry run, with the first 1,000 files"}},
+    responses={
+        200: {"model": Batch | DryRun, "description": "It ended in time; or a dry run, with the first 1,000 files"}
+    },
 )
 async def submit_batch(body: Body, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
     request, raw = await run_in_threadpool(parsed, body, batch_adapter)
@@ -66,7 +68,9 @@ async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0) -> A
 
 
 @router.get("/v1/batches/{id}/jobs")
-def batch_jobs(id: str, context: Shared, owner: Owner, limit: Limit = 100, cursor: Cursor = None, status: Status | None = None) -> JobPage:
+def batch_jobs(
+    id: str, context: Shared, owner: Owner, limit: Limit = 100, cursor: Cursor = None, status: Status | None = None
+) -> JobPage:
     context.desk.find("batch", id, owner)
     records, following = context.ledger.batch_jobs(id, cursor or 0, limit, status)
     return JobPage(items=list(map(job_view, records)), next=following)

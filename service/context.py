@@ -45,7 +45,9 @@ class Context:
 
     def view(self, kind: Kind, record: Record, workers: list[dict[str, Any]] | None = None) -> Any:
         waits = record.get("status") == "queued" or record.get("queued", "0") != "0"
-        return (job_view if kind == "job" else batch_view)(record, self.ledger.workers() if waits and workers is None else workers)
+        return (job_view if kind == "job" else batch_view)(
+            record, self.ledger.workers() if waits and workers is None else workers
+        )
 
     def look(self, kind: Kind, id: str, owner: str) -> Any:
         return self.view(kind, self.desk.find(kind, id, owner))
@@ -136,7 +138,9 @@ def parsed(body: bytes, adapter: Callable[[], TypeAdapter[T]]) -> tuple[T, dict[
     try:
         return adapter().validate_python(raw), raw
     except ValidationError as error:
-        raise RequestValidationError([{**e, "loc": ("body", *e["loc"])} for e in error.errors(include_url=False)[:10]]) from None
+        raise RequestValidationError(
+            [{**e, "loc": ("body", *e["loc"])} for e in error.errors(include_url=False)[:10]]
+        ) from None
 
 
 async def _context(request: Request) -> Context:

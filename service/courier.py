@@ -56,7 +56,9 @@ class Courier:
         secret = hook["secret"] or (self.settings.webhook_secret and self.settings.webhook_secret.get_secret_value())
         failure = None
         if view["ended_at"]:  # else a retry has opened the batch again, and its next ending will be sent
-            body = json.dumps({"type": f"{kind}.{view['status']}", "timestamp": view["ended_at"], "data": view}).encode()
+            body = json.dumps(
+                {"type": f"{kind}.{view['status']}", "timestamp": view["ended_at"], "data": view}
+            ).encode()
             try:
                 message_id = f"msg_{record['id']}_{record['ended'].replace('.', '')}"
                 headers = webhooks.signed_headers(secret or "", message_id, int(time.time()), body)

@@ -36,5 +36,9 @@ def describe_design(body: Body) -> Response:
     """Coefficients, poles and zeros, a small response, impulse and step response, and warnings."""
     request, _ = parsed(body, design_adapter)
     if request.grid.n > MAX_POINTS:
-        raise SpecError(f'freqs_hz: has {request.grid.n:,} points; the limit is {MAX_POINTS:,}. Use a job of kind "response".')
-    return Response(orjson.dumps(summary(design(request.steps, request.fs), request.grid)), media_type="application/json")
+        raise SpecError(
+            f'freqs_hz: has {request.grid.n:,} points; the limit is {MAX_POINTS:,}. Use a job of kind "response".'
+        )
+    return Response(
+        orjson.dumps(summary(design(request.steps, request.fs), request.grid)), media_type="application/json"
+    )

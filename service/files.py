@@ -49,7 +49,9 @@ async def _receive(request: Request, context: Context, target: Path, register: C
     with storage.scratch(context.store.scratch) as folder:
         partial, pending, size = folder / "body", bytearray(), 0
         with partial.open("wb") as file:
-            async for chunk in limited(request, context.settings.max_upload_bytes, "Put the file under a --root instead."):
+            async for chunk in limited(
+                request, context.settings.max_upload_bytes, "Put the file under a --root instead."
+            ):
                 pending += chunk
                 if len(pending) >= _WRITE_BYTES:
                     size += await run_in_threadpool(file.write, pending)
@@ -117,4 +119,6 @@ async def attempt_result(id: str, name: Name, token: Token, request: Request, co
     await run_in_threadpool(_attempt, context, id, token)
     if name != os.path.basename(name) or name.startswith(".") or "\0" in name:
         raise HTTPException(422, "name: must be a plain file name.")
-    await _receive(request, context, context.store.folder / "results" / id / token / name, lambda _: _attempt(context, id, token))
+    await _receive(
+        request, context, context.store.folder / "results" / id / token / name, lambda _: _attempt(context, id, token)
+    )

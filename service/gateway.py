@@ -65,7 +65,13 @@ def main(descriptor: int) -> None:
             super().handle_exit(sig, frame)
 
     config = uvicorn.Config(
-        app, log_config=None, access_log=False, proxy_headers=False, ws="none", timeout_keep_alive=75, timeout_graceful_shutdown=5
+        app,
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        ws="none",
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=5,
     )
     Server(config).run([socket.socket(fileno=descriptor)])
 

@@ -81,9 +81,13 @@ class _Figures(Collector):
         rate = float(totals.get("samples", 0)) / working if working else 0
         gauge, counter = GaugeMetricFamily, CounterMetricFamily
         yield family(gauge, "queue_depth", "Jobs waiting", "of", {name: queued.get(name) for name in ("jobs", "files")})
-        yield family(gauge, "workers", "Live workers", "backend", {name: workers[name] for name in ("cuda", "cpu", "numpy")})
+        yield family(
+            gauge, "workers", "Live workers", "backend", {name: workers[name] for name in ("cuda", "cpu", "numpy")}
+        )
         yield family(gauge, "samples_per_second", "Input samples for each second of work so far", "", {"": rate})
-        yield family(counter, "jobs", "Jobs that ended", "status", {status: totals.get(f"jobs:{status}") for status in ENDED})
+        yield family(
+            counter, "jobs", "Jobs that ended", "status", {status: totals.get(f"jobs:{status}") for status in ENDED}
+        )
         yield family(counter, "lost_attempts", "Attempts whose worker died or stalled", "", {"": totals.get("retries")})
         yield family(counter, "samples", "Input samples processed", "", {"": totals.get("samples")})
         yield family(counter, "job_seconds", "Time that jobs spent in each phase", "phase", seconds)

@@ -35,7 +35,9 @@ async def accepted(context: Context, kind: Kind, id: str, owner: str, wait: floa
     return Response(view.model_dump_json(), status, {"Location": location}, "application/json")
 
 
-@router.post("/v1/jobs", status_code=202, response_model=Job, responses={200: {"model": Job, "description": "It ended in time"}})
+@router.post(
+    "/v1/jobs", status_code=202, response_model=Job, responses={200: {"model": Job, "description": "It ended in time"}}
+)
 async def submit_job(body: Body, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
     """Once this answers 202, the job ends exactly once: with a whole result, or with a clear error."""
     id = await run_in_threadpool(lambda: context.desk.submit(*parsed(body, job_adapter), owner, key))
@@ -43,11 +45,15 @@ async def submit_job(body: Body, context: Shared, owner: Owner, key: Key = None,
 
 
 @router.get("/v1/jobs")
-def list_jobs(context: Shared, owner: Owner, limit: Limit = 100, cursor: Cursor = None, status: Status | None = None) -> JobPage:
+def list_jobs(
+    context: Shared, owner: Owner, limit: Limit = 100, cursor: Cursor = None, status: Status | None = None
+) -> JobPage:
     """Newest first, without the jobs of batches. With `status`, a page may be short though more follow."""
     records, following = context.ledger.page("job", owner, cursor, limit)
     workers = context.ledger.workers()
-    return JobPage(items=[job_view(each, workers) for each in records if status in (None, each["status"])], next=following)
+    return JobPage(
+        items=[job_view(each, workers) for each in records if status in (None, each["status"])], next=following
+    )
 
 
 @router.get("/v1/jobs/{id}", response_model=Job)
@@ -83,7 +89,9 @@ def _send(context: Context, location: str) -> Response:
         with file:
             yield from iter(lambda: file.read(1 << 20), b"")
 
-    return StreamingResponse(chunks(), headers={"Content-Length": str(file.size)}, media_type="application/octet-stream")
+    return StreamingResponse(
+        chunks(), headers={"Content-Length": str(file.size)}, media_type="application/octet-stream"
+    )
 
 
 @router.head("/v1/jobs/{id}/result", include_in_schema=False)

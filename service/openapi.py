@@ -17,17 +17,29 @@ _SAMPLES = {"samples": [1, 2, 3, 4]}
 _UPLOAD = "the-id-of-an-upload"
 EXAMPLES: dict[str, dict[str, Any]] = {
     "/v1/jobs": {
-        "filter inline samples": {"input": {"samples": [1, 2, None, 4], "fs": 100}, "steps": [{"op": "moving_mean", "window": 2}]},
+        "filter inline samples": {
+            "input": {"samples": [1, 2, None, 4], "fs": 100},
+            "steps": [{"op": "moving_mean", "window": 2}],
+        },
         "filter an upload": {"input": {"file": _UPLOAD}, "steps": _LOWPASS, "output": {"format": "npy"}},
         "response": {"kind": "response", "steps": [{"op": "notch", "freq_hz": 50}], "fs": 1000, "n": 4096},
-        "response of a bank": {"kind": "response", "bank": [_LOWPASS, [{"op": "rc", "tau_s": 0.01}]], "fs": 1000, "spacing": "log"},
+        "response of a bank": {
+            "kind": "response",
+            "bank": [_LOWPASS, [{"op": "rc", "tau_s": 0.01}]],
+            "fs": 1000,
+            "spacing": "log",
+        },
         "convolve": {"kind": "convolve", "input": _SAMPLES, "impulse_response": {"samples": [1, -1]}, "mode": "valid"},
         "dft": {"kind": "dft", "input": _SAMPLES},
         "ztransform": {"kind": "ztransform", "input": _SAMPLES, "z": {"re": [2, 0], "im": [0, 1]}},
         "preview": {"kind": "preview", "input": {"file": _UPLOAD}},
     },
     "/v1/batches": {
-        "an archive": {"input": {"glob": "/archive/**/*.wav"}, "steps": [{"op": "highpass", "cutoff_hz": 1}], "output": {"dir": "/clean"}}
+        "an archive": {
+            "input": {"glob": "/archive/**/*.wav"},
+            "steps": [{"op": "highpass", "cutoff_hz": 1}],
+            "output": {"dir": "/clean"},
+        }
     },
     "/v1/design": {"a low-pass": {"steps": _LOWPASS, "fs": 1000}},
 }
@@ -44,7 +56,8 @@ def document(app: FastAPI) -> dict[str, Any]:
         "problem": TypeAdapter(Problem),
     }
     schemas, shared = TypeAdapter.json_schemas(
-        [(path, "validation", adapter) for path, adapter in adapters.items()], ref_template="#/components/schemas/{model}"
+        [(path, "validation", adapter) for path, adapter in adapters.items()],
+        ref_template="#/components/schemas/{model}",
     )
     components = spec["components"]
     components["schemas"] |= shared["$defs"]
@@ -53,10 +66,16 @@ def document(app: FastAPI) -> dict[str, Any]:
     for name in ("HTTPValidationError", "ValidationError"):
         components["schemas"].pop(name, None)
     for path, examples in EXAMPLES.items():
-        content = {"schema": schemas[path, "validation"], "examples": {name: {"value": each} for name, each in examples.items()}}
+        content = {
+            "schema": schemas[path, "validation"],
+            "examples": {name: {"value": each} for name, each in examples.items()},
+        }
         spec["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}
     upload = {"schema": {"type": "string", "format": "binary"}, "example": "time_s,x\n0,1\n0.01,2\n0.02,4\n"}
-    spec["paths"]["/v1/files"]["post"]["requestBody"] = {"required": True, "content": {"application/octet-stream": upload}}
+    spec["paths"]["/v1/files"]["post"]["requestBody"] = {
+        "required": True,
+        "content": {"application/octet-stream": upload},
+    }
     for operations in spec["paths"].values():
         for operation in operations.values():
             operation["responses"].pop("422", None)

@@ -55,7 +55,9 @@ async def _handle(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return problem(error.status_code, error.detail, error.headers)
     if isinstance(error, RedisError):
-        return problem(503, "the ledger (Redis) is not reachable. Nothing that was accepted is lost; try again shortly.")
+        return problem(
+            503, "the ledger (Redis) is not reachable. Nothing that was accepted is lost; try again shortly."
+        )
     if isinstance(error, ClientDisconnect):
         return problem(400, "the connection closed before the body was complete.")
     if isinstance(error, HofzError):

@@ -30,7 +30,9 @@ from hofz.kernels.threads import usable_cpus
 from hofz.service.processes import Child
 
 _PYTHON = [sys.executable, "-P"]  # the working folder must not shadow any module
-_CELERY = "--pool prefork --pool-start-method spawn --concurrency 1 --without-gossip --without-mingle --without-heartbeat"
+_CELERY = (
+    "--pool prefork --pool-start-method spawn --concurrency 1 --without-gossip --without-mingle --without-heartbeat"
+)
 _INTERRUPT_SECONDS = 3
 
 
@@ -44,7 +46,9 @@ def _gpus(settings: Settings) -> list[str]:
         return []
     script = "import json, hofz.kernels.cuda.probe as p; s = p.survey(); print(json.dumps([len(s.devices), s.summary]))"
     answer = subprocess.run([*_PYTHON, "-c", script], capture_output=True, check=False)
-    count, reason = json.loads(answer.stdout.splitlines()[-1]) if answer.returncode == 0 else (0, "asking the driver crashed")
+    count, reason = (
+        json.loads(answer.stdout.splitlines()[-1]) if answer.returncode == 0 else (0, "asking the driver crashed")
+    )
     if not count and settings.backend == "cuda":
         raise BackendError(f"backend: cuda is not available: {reason}. Use auto or cpu.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -57,7 +61,11 @@ def _workers(settings: Settings, prefix: str) -> list[Child]:
     children = []
     for index in range(count):
         name, on_gpu = f"{prefix}-{index}", index < len(gpus)
-        environment = settings.environment() | {"HOFZ_WORKER_NAME": name, "OPENBLAS_NUM_THREADS": "1", "C_FORCE_ROOT": "1"}
+        environment = settings.environment() | {
+            "HOFZ_WORKER_NAME": name,
+            "OPENBLAS_NUM_THREADS": "1",
+            "C_FORCE_ROOT": "1",
+        }
         environment["PYTHONWARNINGS"] = "ignore:You're running the worker with superuser"
         if gpus:  # one worker a GPU; any more run on the CPU
             environment |= {"CUDA_VISIBLE_DEVICES": gpus[index]} if on_gpu else {"HOFZ_BACKEND": "cpu"}
@@ -82,7 +90,13 @@ def _valkey(store: Store) -> tuple[Child, str]:
             raise StorageError(f"{private}: belongs to another user. Remove it, or choose a shorter --data-dir.")
         path = private / "redis.sock"
     options = {"port": 0, "unixsocket": path, "unixsocketperm": 700, "dir": folder, "logfile": folder / "valkey.log"}
-    options |= {"appendonly": "yes", "appendfsync": "always", "save": "", "maxmemory-policy": "noeviction", "loglevel": "warning"}
+    options |= {
+        "appendonly": "yes",
+        "appendfsync": "always",
+        "save": "",
+        "maxmemory-policy": "noeviction",
+        "loglevel": "warning",
+    }
     command = [str(get_binary_path()), *(str(part) for name, value in options.items() for part in (f"--{name}", value))]
     return Child("valkey", command, {"LC_ALL": "C"}), f"redis+socket://{path}"
 
@@ -93,7 +107,9 @@ def _listen(settings: Settings) -> tuple[socket.socket, str]:
     if not is_loopback(host) and not settings.api_keys:
         raise SpecError(f"--host {host}: any address but loopback needs API keys. Set HOFZ_API_KEYS.")
     try:
-        listener = socket.create_server((host, settings.port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048)
+        listener = socket.create_server(
+            (host, settings.port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
     except OSError as error:
         raise HofzError(f"cannot listen on {host}:{settings.port}: {error.strerror}. Choose another --port.") from None
     name = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
@@ -186,13 +202,20 @@ class Supervisor:
         with ExitStack() as stack:
             listener, url = _listen(settings)
             stack.enter_context(listener)
-            store, changes = Store(settings.data_dir).create(), dict[str, object](gateway_url=settings.gateway_url or url)
+            store, changes = (
+                Store(settings.data_dir).create(),
+                dict[str, object](gateway_url=settings.gateway_url or url),
+            )
             prefix = f"{socket.gethostname()}-{new_id()[:6]}"
             if settings.redis_url is None:
                 try:
-                    fcntl.flock(stack.enter_context((store.folder / "serve.lock").open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    fcntl.flock(
+                        stack.enter_context((store.folder / "serve.lock").open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB
+                    )
                 except BlockingIOError:
-                    raise StorageError(f"{store.folder}: another hofz serve is using it. Choose another --data-dir.") from None
+                    raise StorageError(
+                        f"{store.folder}: another hofz serve is using it. Choose another --data-dir."
+                    ) from None
                 server, address = _valkey(store)
                 changes["redis_url"], prefix = SecretStr(address), "local"  # the same names take up their jobs at once
                 self.ledger_server = [server]

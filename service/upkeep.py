@@ -30,7 +30,11 @@ def repeat(task: Callable[[], object], seconds: float, stopping: threading.Event
 
 def erase(ledger: Ledger, store: Store, kind: Kind, id: str, expired: bool = False) -> bool:
     """False if it is still needed. It stays on the expiry list until its files are gone, so a crash leaves none."""
-    if kind == "batch" and "ending" in (ledger.get(kind, id) or {}) and not (expired and ledger.owes("webhook", f"batch:{id}")):
+    if (
+        kind == "batch"
+        and "ending" in (ledger.get(kind, id) or {})
+        and not (expired and ledger.owes("webhook", f"batch:{id}"))
+    ):
         ledger.visit_batch(id, "erase")
     if not ledger.call("erase", kind=kind, id=id, expired=expired):
         return False

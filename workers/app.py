@@ -60,7 +60,18 @@ def _filter(task: Any, *arguments: Any, resume: str | None = None, **fields: Any
             earlier = previous.get("id") if isinstance(previous, dict) else None
             raw["input"] = {"job": earlier} if earlier else {"uri": previous} if isinstance(previous, str) else previous
         options = task.signature_from_request().options
-        kept = ("task_id", "root_id", "parent_id", "group_id", "group_index", "chord", "chain", "link", "link_error", "reply_to")
+        kept = (
+            "task_id",
+            "root_id",
+            "parent_id",
+            "group_id",
+            "group_index",
+            "chord",
+            "chain",
+            "link",
+            "link_error",
+            "reply_to",
+        )
         continuation = json.dumps({name: options[name] for name in kept if options.get(name) is not None})
         desk = Desk(worker.ledger, worker.bell, worker.deployment)
         try:
@@ -75,7 +86,14 @@ def _filter(task: Any, *arguments: Any, resume: str | None = None, **fields: Any
     if job.result is None:
         raise RuntimeError(f"hofz job {job.id} {job.status}: {job.error.detail if job.error else 'it was canceled.'}")
     inline = json.loads(worker.ledger.text("job", job.id, "result") or "{}")
-    return {"id": job.id, "status": job.status, "uri": job.result.uri, "url": job.result.url, "warnings": job.warnings, **inline}
+    return {
+        "id": job.id,
+        "status": job.status,
+        "uri": job.result.uri,
+        "url": job.result.url,
+        "warnings": job.warnings,
+        **inline,
+    }
 
 
 def _settle(task: Any, status: str, value: Any, id: str, arguments: Any, fields: dict[str, Any], info: Any) -> None:

@@ -45,7 +45,10 @@ class Attempt:
             locations = {"input": job["source"]} if "source" in job else json.loads(job["sources"])
             ending = runner.result_ending(self.request, locations.get("input"))
             name = (Path(locations["input"]).stem if "input" in locations else self.request.kind) + ending
-            result = job.get("target") or f"{STORED}results/{job['id']}/{job['token']}/{name.replace('.sigmf-data', '.sigmf')}"
+            result = (
+                job.get("target")
+                or f"{STORED}results/{job['id']}/{job['token']}/{name.replace('.sigmf-data', '.sigmf')}"
+            )
             shared = self.deployment.store
             store = shared or Store(stack.enter_context(storage.scratch()))
             if shared is None:
@@ -67,11 +70,17 @@ class Attempt:
                     shared.remove("job", job["id"], job["token"])
                 raise
             uri = job.get("target") or (os.path.join(self.deployment.data_dir, result.removeprefix(STORED)))
-            return self._fields(outcome, storage.identity(target)) | {"result": result, "uri": uri, "skipped": outcome.skipped}
+            return self._fields(outcome, storage.identity(target)) | {
+                "result": result,
+                "uri": uri,
+                "skipped": outcome.skipped,
+            }
 
     def _as_json(self, sources: dict[str, str], stored: set[str], stack: ExitStack) -> Outcome:
         access = self.deployment.access
-        paths = {name: Path(uri) if uri in stored else storage.fetch(uri, access, stack) for name, uri in sources.items()}
+        paths = {
+            name: Path(uri) if uri in stored else storage.fetch(uri, access, stack) for name, uri in sources.items()
+        }
         return runner.run(self.request, paths, None, self.backend, self.meter)
 
     def _write_json(self, outcome: Outcome, target: Path) -> None:
@@ -102,7 +111,9 @@ class Attempt:
             "filter": reports[0] if reports else None,
         }
         if "batch" in self.job and reports:  # a million copies of the taps would fill Redis; the provenance has them
-            summary["filter"] = reports[0] | {"stages": [stage | ({"taps": None} if "taps" in stage else {}) for stage in reports[0]["stages"]]}
+            summary["filter"] = reports[0] | {
+                "stages": [stage | ({"taps": None} if "taps" in stage else {}) for stage in reports[0]["stages"]]
+            }
         times = {f"seconds:{phase}": seconds for phase, seconds in self.meter.seconds.items()}
         return {"outcome": json.dumps(summary), "samples": self.meter.samples, **times}
 

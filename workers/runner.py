@@ -63,7 +63,12 @@ def open_input(given: requests.Input, path: Path | None, meter: Meter) -> Record
 
 
 def write_tracks(
-    source: Recording, tracks: list[Track], request: requests.BaseJob, target: Path | None, outcome: Outcome, meter: Meter
+    source: Recording,
+    tracks: list[Track],
+    request: requests.BaseJob,
+    target: Path | None,
+    outcome: Outcome,
+    meter: Meter,
 ) -> None:
     """Writes to the target, in the format of its ending or else the source's; with none, as JSON into the outcome."""
     ending = target.suffix.lower() if target else ".npy"
@@ -77,22 +82,29 @@ def write_tracks(
     else:
         track = single_track(output)
         if len(track.channels) * track.length > requests.MAX_INLINE_OUTPUT:
-            raise SpecError(f"output: JSON holds up to {requests.MAX_INLINE_OUTPUT:,} values. Set output.format to npy.")
+            raise SpecError(
+                f"output: JSON holds up to {requests.MAX_INLINE_OUTPUT:,} values. Set output.format to npy."
+            )
         values, flat = track.whole(), len(track.channels) == 1 and (output.native or [1])[0] == 1
         outcome.inline = orjson.dumps({"samples": to_json(values[0] if flat else values), "fs": track.fs})
     clipping = [f"{output.clipped:,} samples were clipped to the integer range."] if output.clipped else []
     designed = [note for plan in outcome.designs for note in plan.warnings]
-    outcome.warnings = list(dict.fromkeys([*outcome.warnings, *source.warnings, *designed, *output.warnings, *clipping]))
+    outcome.warnings = list(
+        dict.fromkeys([*outcome.warnings, *source.warnings, *designed, *output.warnings, *clipping])
+    )
     outcome.clipped = output.clipped
 
 
-def run(request: requests.JobRequest, sources: dict[str, Path], target: Path | None, backend: Backend, meter: Meter) -> Outcome:
+def run(
+    request: requests.JobRequest, sources: dict[str, Path], target: Path | None, backend: Backend, meter: Meter
+) -> Outcome:
     def attempt(block_samples: int) -> Outcome:
         meter.total = meter.done = 0
         outcome = Outcome(backend.name)
         with ExitStack() as stack:
             opened = {
-                name: stack.enter_context(open_input(given, sources.get(name), meter)) for name, given in request.inputs.items()
+                name: stack.enter_context(open_input(given, sources.get(name), meter))
+                for name, given in request.inputs.items()
             }
             bench = stack.enter_context(closing(Bench(backend, meter, block_samples)))
             if isinstance(request, requests.PreviewJob):
@@ -120,7 +132,9 @@ def _signals(recording: Recording, name: str, most: int | None = None) -> Track:
     return track
 
 
-def _computed(request: Any, opened: dict[str, Recording], bench: Bench, outcome: Outcome) -> tuple[Recording, list[Track]]:
+def _computed(
+    request: Any, opened: dict[str, Recording], bench: Bench, outcome: Outcome
+) -> tuple[Recording, list[Track]]:
     recording, backend = opened["input"], bench.backend
     if isinstance(request, requests.FilterJob):
         plans = designs_for(recording, request)
@@ -144,7 +158,9 @@ def _computed(request: Any, opened: dict[str, Recording], bench: Bench, outcome:
     def transform(row: Host) -> Host:
         bench.meter.check()
         if isinstance(request, requests.DftJob):
-            return backend.to_host(backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse))[0]
+            return backend.to_host(
+                backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse)
+            )[0]
         if request.z is not None:
             return transforms.ztransform(backend, row, request.z.astype(complex), bench.meter.check)
         w, a = (None if value is None else complex(value[0]) for value in (request.w, request.a))
@@ -162,7 +178,9 @@ def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, 
     dtype = np.dtype(complex if request.quantity == "h" else float)
     meter.total = len(responses) * grid.n
 
-    def values(response: Response, quantity: str = request.quantity, samples: int = bench.block_samples) -> Iterator[Host]:
+    def values(
+        response: Response, quantity: str = request.quantity, samples: int = bench.block_samples
+    ) -> Iterator[Host]:
         return meter.watch("compute", (block[None] for block in response.blocks(quantity, samples // 2)))
 
     assert target
@@ -186,7 +204,9 @@ def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, 
     tracks = [column("freq_hz", np.dtype(float), lambda _: values(responses[0], "freqs_hz", step))]
     for name, response in zip(names, responses, strict=True):
         for suffix, part in {".re": np.real, ".im": np.imag}.items() if dtype.kind == "c" else [("", np.real)]:
-            tracks.append(column(name + suffix, np.dtype(float), lambda _, r=response, p=part: map(p, values(r, samples=step))))  # type: ignore[misc]
+            tracks.append(
+                column(name + suffix, np.dtype(float), lambda _, r=response, p=part: map(p, values(r, samples=step)))
+            )  # type: ignore[misc]
     designs, outcome.designs = outcome.designs, []
     write_tracks(Recording(Path("response"), "npy"), tracks, request, target, outcome, meter)
     outcome.designs = designs

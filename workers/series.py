@@ -54,7 +54,9 @@ class Series:
             self.run = _Run(self, index, request)
             member = self.run.members[index]
             if index:
-                member.recording.warnings.append(f"filtering starts afresh here: {reason or 'the file before could not be read'}.")
+                member.recording.warnings.append(
+                    f"filtering starts afresh here: {reason or 'the file before could not be read'}."
+                )
         return self.run, member
 
     def write(self, index: int, request: FilterJob, target: Path, meter: Meter) -> Outcome:
@@ -96,7 +98,9 @@ class _Run:
         except HofzError:
             self.close()
             raise
-        joined = [replace(track, length=_ENDLESS, read=partial(self._read, at)) for at, track in enumerate(recording.tracks)]
+        joined = [
+            replace(track, length=_ENDLESS, read=partial(self._read, at)) for at, track in enumerate(recording.tracks)
+        ]
         bench = Bench(series.backend, Meter(), series.backend.block_samples())
         self.tracks = filtered_tracks(replace(recording, tracks=joined), self.plans, request.gaps, bench, overlap=False)
         self.cursors = [Cursor(self._guarded(track)) for track in self.tracks]
@@ -107,7 +111,9 @@ class _Run:
 
     def _open(self, index: int) -> Recording:
         with ExitStack() as stack:
-            recording = open_recording(storage.fetch(self.series.sources[index], self.series.access, stack), self.request.input)
+            recording = open_recording(
+                storage.fetch(self.series.sources[index], self.series.access, stack), self.request.input
+            )
             recording.resources.push(stack.pop_all())
         return recording
 
@@ -128,7 +134,9 @@ class _Run:
     def _offsets(self, recording: Recording) -> list[int] | None:
         """Where the recording's tracks continue the run; None if they do not."""
         before, offsets = self.latest.recording.tracks, []
-        if [(t.channels, t.dtype.kind == "c", t.refusal) for t in recording.tracks] != [(t.channels, t.dtype.kind == "c", None) for t in before]:
+        if [(t.channels, t.dtype.kind == "c", t.refusal) for t in recording.tracks] != [
+            (t.channels, t.dtype.kind == "c", None) for t in before
+        ]:
             self.break_reason = "its channels differ from those of the file before"
             return None
         for track, earlier, offset in zip(recording.tracks, before, self.latest.offsets, strict=True):
@@ -140,7 +148,9 @@ class _Run:
                 coarse = recording.format in ("wav", "edf", "bdf") and abs(late) < 1  # their clocks count whole seconds
                 pause = 0 if coarse else round(late * track.fs)
             if not 0 <= pause <= _LONGEST_PAUSE:
-                self.break_reason = "it starts before the file before ends" if pause < 0 else "it starts long after the file before"
+                self.break_reason = (
+                    "it starts before the file before ends" if pause < 0 else "it starts long after the file before"
+                )
             offsets.append(offset + earlier.length + pause)
         return None if self.break_reason else offsets
 

@@ -43,13 +43,17 @@ class Bench:
 
     def source(self, track: Track, rows: list[int], size: int) -> Iterator[Host]:
         blocks = track.blocks(self.block_samples)
-        return self.stream("read", blocks if len(rows) == len(track.channels) else (block[rows] for block in blocks), size)
+        return self.stream(
+            "read", blocks if len(rows) == len(track.channels) else (block[rows] for block in blocks), size
+        )
 
 
 def designs_for(recording: Recording, request: FilterJob) -> list[Design | None]:
     """Each track's design; None for a track that is only carried along."""
     if not any(track.has_signal for track in recording.tracks):
-        raise FormatError(f"{recording.path.name}: every channel looks like time or status. Choose some with --channels.")
+        raise FormatError(
+            f"{recording.path.name}: every channel looks like time or status. Choose some with --channels."
+        )
     found: list[Design | None] = []
     for track in recording.tracks:
         if track.refusal and track.has_signal:
@@ -59,11 +63,15 @@ def designs_for(recording: Recording, request: FilterJob) -> list[Design | None]
         except SpecError as error:
             if len({each.fs for each in recording.tracks}) == 1:
                 raise
-            raise SpecError(f"{error} This is channel {track.channels[0].name!r}; --channels chooses what is filtered.") from None
+            raise SpecError(
+                f"{error} This is channel {track.channels[0].name!r}; --channels chooses what is filtered."
+            ) from None
     return found
 
 
-def _with_carried(track: Track, bench: Bench, filtered: Iterator[Host], dtype: np.dtype, instants: Callable[[Host], Host]) -> Iterator[Host]:
+def _with_carried(
+    track: Track, bench: Bench, filtered: Iterator[Host], dtype: np.dtype, instants: Callable[[Host], Host]
+) -> Iterator[Host]:
     """Puts the channels that are no signal back beside the filtered ones, each at its latest input sample."""
     signal = np.array([channel.signal for channel in track.channels])
     source, done, latest = Cursor(track.blocks(bench.block_samples)), 0, np.empty((len(signal), 0), track.dtype)
@@ -77,7 +85,9 @@ def _with_carried(track: Track, bench: Bench, filtered: Iterator[Host], dtype: n
         yield out
 
 
-def filtered_track(track: Track, plan: Design | None, ratio: tuple[int, int], gaps: str, bench: Bench, overlap: bool = True) -> Track:
+def filtered_track(
+    track: Track, plan: Design | None, ratio: tuple[int, int], gaps: str, bench: Bench, overlap: bool = True
+) -> Track:
     up, down = plan.rate_ratio if plan else ratio
     if plan is None and up == down:
         return track
@@ -89,7 +99,9 @@ def filtered_track(track: Track, plan: Design | None, ratio: tuple[int, int], ga
 
     def read(samples: int) -> Iterator[Host]:
         if plan is None:
-            blocks: Iterator[Host] = (np.empty((0, min(samples, length - first))) for first in range(0, length, samples))
+            blocks: Iterator[Host] = (
+                np.empty((0, min(samples, length - first))) for first in range(0, length, samples)
+            )
         else:
             chain = Chain(plan, bench.backend, len(rows), track.dtype, gaps)
             blocks = bench.stream("compute", chain.stream(bench.source(track, rows, size)), size)
@@ -106,18 +118,27 @@ def carried_ratio(plans: list[Design | None]) -> tuple[int, int]:
     return ratios.pop() if len(ratios) == 1 else (1, 1)
 
 
-def filtered_tracks(recording: Recording, plans: list[Design | None], gaps: str, bench: Bench, overlap: bool = True) -> list[Track]:
+def filtered_tracks(
+    recording: Recording, plans: list[Design | None], gaps: str, bench: Bench, overlap: bool = True
+) -> list[Track]:
     ratio = carried_ratio(plans)
-    return [filtered_track(track, plan, ratio, gaps, bench, overlap) for track, plan in zip(recording.tracks, plans, strict=True)]
+    return [
+        filtered_track(track, plan, ratio, gaps, bench, overlap)
+        for track, plan in zip(recording.tracks, plans, strict=True)
+    ]
 
 
 def convolved_track(track: Track, response: Track, mode: str, bench: Bench) -> Track:
     """The track's signal channels, each with the one impulse response or with its own."""
     rows = [index for index, channel in enumerate(track.channels) if channel.signal]
     if len(response.channels) not in (1, len(rows)) and len(rows) != 1:
-        raise SpecError(f"impulse_response: has {len(response.channels)} channels. It needs one, or {len(rows)} as the input.")
+        raise SpecError(
+            f"impulse_response: has {len(response.channels)} channels. It needs one, or {len(rows)} as the input."
+        )
     if track.fs and response.fs and abs(track.fs / response.fs - 1) > 1e-6:
-        raise SpecError(f"impulse_response: is at {response.fs:g} Hz and the input at {track.fs:g} Hz. Resample one first.")
+        raise SpecError(
+            f"impulse_response: is at {response.fs:g} Hz and the input at {track.fs:g} Hz. Resample one first."
+        )
     h = response.whole().astype(np.result_type(response.dtype, float))
     if not h.size or not np.isfinite(h).all():
         raise SpecError("impulse_response: is empty or holds gaps.")
@@ -130,13 +151,18 @@ def convolved_track(track: Track, response: Track, mode: str, bench: Bench) -> T
         silence = np.zeros((len(rows), reach), dtype)
         source = Cursor(chain([silence], bench.source(track, rows, len(rows) * track.length), [silence]))
         source.take(start)
-        history, step = source.take(reach) if reach else silence, max(bench.block_samples // len(channels), 4 * reach, 1)
+        history, step = (
+            source.take(reach) if reach else silence,
+            max(bench.block_samples // len(channels), 4 * reach, 1),
+        )
         for first in range(0, count, step):
             x = np.concatenate([history, source.take(min(step, count - first))], axis=1)
             history = x[:, x.shape[1] - reach :]
             pairs = [(x, h[0])] if len(h) == 1 else [(x[index % len(x)][None], taps) for index, taps in enumerate(h)]
             with backend.guard():
-                yield np.vstack([backend.to_host(transforms.convolve(backend, part, taps, "valid", dtype)) for part, taps in pairs])
+                yield np.vstack(
+                    [backend.to_host(transforms.convolve(backend, part, taps, "valid", dtype)) for part, taps in pairs]
+                )
 
     fs = track.fs or response.fs
     start_ns = track.start_ns and fs and track.start_ns + round(start * (mode == "valid") * 1e9 / fs)

@@ -143,7 +143,9 @@ class Worker:
     def _attempt(self, claim: Claim, meter: Meter) -> Attempt:
         job, series = claim.job, None
         batch = self._batch(job["batch"]) if "batch" in job else None
-        request: JobRequest = batch.job_for(job["source"], job["target"]) if batch else parse_job(orjson.loads(claim.request))
+        request: JobRequest = (
+            batch.job_for(job["source"], job["target"]) if batch else parse_job(orjson.loads(claim.request))
+        )
         backend = self.backend if request.backend == "auto" else get_backend(request.backend)
         if batch and batch.continuous:
             if not self.held or self.held[0] != job["batch"]:

@@ -74,7 +74,9 @@ def to_numbers(cells: Any, decimal: str, missing: frozenset[str]) -> tuple[Host,
     cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
     absent = pc.is_in(pc.utf8_lower(cells), pa.array(sorted(missing)))
     number = pc.and_not(pc.match_substring_regex(cells, f"^{_number_pattern(decimal)}$"), absent)
-    text = pc.replace_substring_regex(pc.if_else(number, cells, None), f"{_GROUPING}|[%+{',' if decimal == '.' else '.'}]", "")
+    text = pc.replace_substring_regex(
+        pc.if_else(number, cells, None), f"{_GROUPING}|[%+{',' if decimal == '.' else '.'}]", ""
+    )
     text = pc.replace_substring_regex(text, r"^\((.*)\)$|^(.*)-$", r"-\1\2")
     for old, new in ((",", "."), (_MINUS, "-"), ("d", "e"), ("D", "e")):
         text = pc.replace_substring(text, old, new)
@@ -93,7 +95,15 @@ def typed(table: Table, columns: list[Column], arrays: list[Any]) -> list[Any]:
             values, bad = to_numbers(cells, dialect.decimals[by_name[column.name]], dialect.missing)
             if bad is None:
                 cells = pa.array(values, from_pandas=True)
-        elif cells.type == pa.string() and column.role == "time" and time and time.shape == "date" and len(time.indices) == 1:
-            cells = pa.array(stamps.parse(cells, "date", time.order).candidates[time.order].view("M8[ns]"), from_pandas=True)
+        elif (
+            cells.type == pa.string()
+            and column.role == "time"
+            and time
+            and time.shape == "date"
+            and len(time.indices) == 1
+        ):
+            cells = pa.array(
+                stamps.parse(cells, "date", time.order).candidates[time.order].view("M8[ns]"), from_pandas=True
+            )
         out.append(cells)
     return out

@@ -48,7 +48,11 @@ class Dialect:
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == SPACE:
-            return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
+            return (
+                [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)]
+                if '"' in line
+                else line.split()
+            )
         cells = line.split(self.delimiter)
         if self.quote in line:
             with suppress(csv.Error):  # the quotes do not fit this delimiter
@@ -87,7 +91,9 @@ def encodings(path: Path, options: ReadOptions) -> list[str]:
             "".encode(options.encoding)
             name = codecs.lookup(options.encoding).name
         except (LookupError, ValueError):
-            raise FormatError(f"the encoding {options.encoding!r} is not known. Try cp1252, cp1251 or shift_jis.") from None
+            raise FormatError(
+                f"the encoding {options.encoding!r} is not known. Try cp1252, cp1251 or shift_jis."
+            ) from None
         return ["utf-8-sig" if name == "utf-8" and head.startswith(codecs.BOM_UTF8) else name]
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return [marked]
@@ -98,7 +104,11 @@ def encodings(path: Path, options: ReadOptions) -> list[str]:
         raise FormatError("it is binary, in no format that hofz knows. For raw samples, give --raw-dtype.")
     # Other encodings hardly ever form valid multi-byte UTF-8 by chance.
     text = head.decode(errors="ignore")
-    return ["utf-8", DAMAGED_UTF8] if 3 * sum(each > "\x7f" for each in text) >= len(head) - len(text.encode()) and not text.isascii() else ["utf-8", "cp1252", "latin-1"]
+    return (
+        ["utf-8", DAMAGED_UTF8]
+        if 3 * sum(each > "\x7f" for each in text) >= len(head) - len(text.encode()) and not text.isascii()
+        else ["utf-8", "cp1252", "latin-1"]
+    )
 
 
 def _first_lines(path: Path, dialect: Dialect, at_least: int) -> list[str]:
@@ -130,7 +140,11 @@ def _delimiter(lines: list[str], dialect: Dialect, recording: Recording) -> str:
 
     present = [each for each in _DELIMITERS if tail and usual_width(each)[0] > 1]
     present = [each for each in present if any(dialect.kind(cell) == "N" for row in splits[each] for cell in row)]
-    if SPACE in present and len(present) > 1 and (usual_width(SPACE)[1] < 0.9 or usual_width(present[0])[0] > usual_width(SPACE)[0]):
+    if (
+        SPACE in present
+        and len(present) > 1
+        and (usual_width(SPACE)[1] < 0.9 or usual_width(present[0])[0] > usual_width(SPACE)[0])
+    ):
         present.remove(SPACE)  # the blanks are inside cells
     best = min(present, key=text_share, default=";")
     if best == "\t" and SPACE in present and usual_width(best)[1] < 0.9:
@@ -165,7 +179,9 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
         if any(fits) and all(fit or kind == "M" for fit, kind in zip(fits, seen, strict=True)):
             return "2"
         # A spoilt first cell must not make a row pass for a header, and vanish.
-        spoilt = at > filled[0][0] and len(row) == width and all(fits[1:]) and re.search(r"\d[-.:/,]\d+$", row[strict[0]])
+        spoilt = (
+            at > filled[0][0] and len(row) == width and all(fits[1:]) and re.search(r"\d[-.:/,]\d+$", row[strict[0]])
+        )
         return "1" if spoilt or (fits[0] and (seen[0] == "T" or len(kinds) > 1)) else "0"
 
     grades = "".join(grade(*each) for each in filled)
@@ -193,14 +209,20 @@ def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
         dialect.quote = "'"
     declared = lines and re.fullmatch(r'"?sep=(.)"?', lines[0], re.I)
     given = options.delimiter or (declared[1] if declared else None)
-    dialect.delimiter = {"tab": "\t", "\\t": "\t", "space": SPACE}.get(given, given) if given else _delimiter(lines, dialect, recording)
+    dialect.delimiter = (
+        {"tab": "\t", "\\t": "\t", "space": SPACE}.get(given, given) if given else _delimiter(lines, dialect, recording)
+    )
     if len(dialect.delimiter) != 1 or not dialect.delimiter.isascii() or dialect.delimiter in '"\r\n':
         raise FormatError(f"the delimiter {given!r} is not one ASCII character, tab or space.")
     rows = [None if is_comment(line) or not line.strip() else dialect.split(line) for line in lines]
     start = _first_data_line(rows, dialect) if options.skip_lines is None else options.skip_lines
     dialect.preamble = physical[:start]
     data = [row for line, row in zip(lines[start:], rows[start:], strict=True) if row and line not in dialect.preamble]
-    while len(data) > 1 and not any(dialect.kind(cell) in "NT" for cell in data[-1][:1] or data[-1]) and dialect.kind(data[0][0]) in "NT":
+    while (
+        len(data) > 1
+        and not any(dialect.kind(cell) in "NT" for cell in data[-1][:1] or data[-1])
+        and dialect.kind(data[0][0]) in "NT"
+    ):
         data.pop()  # a footer says nothing about the columns
     if not data:
         raise FormatError("it has no data rows. Check --skip-lines.")
@@ -220,13 +242,17 @@ def _describe_columns(dialect: Dialect, options: ReadOptions) -> None:
         dialect.kinds.append(kind)
         marks.update(cell for cell in cells if counts["N"] and kind == "N" and dialect.kind(cell) == "M")
     dialect.missing_mark = marks.most_common(1)[0][0] if marks else None
-    evidence = [decimal_evidence(cells) if kind == "N" else set() for cells, kind in zip(columns, dialect.kinds, strict=True)]
+    evidence = [
+        decimal_evidence(cells) if kind == "N" else set() for cells, kind in zip(columns, dialect.kinds, strict=True)
+    ]
     overall = set().union(*evidence)
     for cells, own in zip(columns, evidence, strict=True):
         certain = own - {"?"} or overall - {"?"}
         if "?" in own and len(certain) != 1 and not options.decimal:
             example = next(cell for cell in cells if "," in cell)
-            raise FormatError(f"in {example!r} the comma could be a decimal mark or group thousands. Give --decimal , or .")
+            raise FormatError(
+                f"in {example!r} the comma could be a decimal mark or group thousands. Give --decimal , or ."
+            )
         if len(own - {"?"}) == 2:  # mixed: the rarer spelling will be reported with its line
             certain = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}  # noqa: B023
         dialect.decimals.append(options.decimal or (certain.pop() if len(certain) == 1 else "."))

@@ -10,10 +10,18 @@ from hofz.formats.text.dialect import SPACE, Dialect, uncommented
 
 _VALUE = r"(?P<value>\d*[.,]?\d+(?:e[-+]?\d+)?)"
 _BETWEEN = r"""[\s"']*(?:[(\[](?P<before>[^)\]]*)[)\]])?[\s"':=,;|]*"""
-_RATE = r"(?:(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq(?:uency)?)|^\W*rate|\bfs|\bsfreq|abtastrate)(?:_hz)?"
+_RATE = (
+    r"(?:(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq(?:uency)?)|^\W*rate|\bfs|\bsfreq|abtastrate)(?:_hz)?"
+)
 _PERIOD = r"(?:(?:sampl(?:e|ing)|time|scan)[ _]?(?:interval|period|step)|delta[ _]?[xt]|\bdt|(?:\bx[ _]?|^\W*)increment|^\W*interval)"
-_STATEMENTS = {power: re.compile(rf"{name}{_BETWEEN}{_VALUE}[ ,;\t]*(?P<after>[a-zµ/]*)", re.I) for name, power in ((_RATE, 1), (_PERIOD, -1))}
-_UNIT = re.compile(r"[\[(].*[\])]|[-1%]|.*[/°^].*|[kMmµunp]?(?:V|A|s|g|m|Hz|Pa|W|N|K|T)|volts?|deg\w*|sec\w*|hPa|dB|rpm|ppm|counts?|TS|RN", re.I)
+_STATEMENTS = {
+    power: re.compile(rf"{name}{_BETWEEN}{_VALUE}[ ,;\t]*(?P<after>[a-zµ/]*)", re.I)
+    for name, power in ((_RATE, 1), (_PERIOD, -1))
+}
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-1%]|.*[/°^].*|[kMmµunp]?(?:V|A|s|g|m|Hz|Pa|W|N|K|T)|volts?|deg\w*|sec\w*|hPa|dB|rpm|ppm|counts?|TS|RN",
+    re.I,
+)
 _SUFFIX = re.compile(r".*?[(\[]([^()\[\]:]*[^()\[\]\d:][^()\[\]:]*)[)\]]\s*|.*?, ([^\s(]+)(?: \(.*\))?")
 
 
@@ -48,10 +56,20 @@ def read_header(dialect: Dialect) -> tuple[list[Column], float | None]:
 
     def likeness(at: int) -> float:
         cells = rows[at][:width]
-        shares = [sum(map(test, cells)) / width for test in (lambda c: dialect.kind(c) in "NT", lambda c: bool(_UNIT.fullmatch(c)))]
+        shares = [
+            sum(map(test, cells)) / width
+            for test in (lambda c: dialect.kind(c) in "NT", lambda c: bool(_UNIT.fullmatch(c)))
+        ]
         statement = any(pattern.search(dialect.preamble[at]) for pattern in _STATEMENTS.values())
         times = any(clock.is_time_name(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-        return len({*cells} - {""}) / width - shares[0] - 0.7 * shares[1] + 0.5 * times - 2 * statement - 0.1 * (len(rows[at]) > width + 1)
+        return (
+            len({*cells} - {""}) / width
+            - shares[0]
+            - 0.7 * shares[1]
+            + 0.5 * times
+            - 2 * statement
+            - 0.1 * (len(rows[at]) > width + 1)
+        )
 
     names, units = [""] * width, [""] * width
     if block and likeness(best := max(block, key=likeness)) > -0.5:
@@ -72,7 +90,12 @@ def read_header(dialect: Dialect) -> tuple[list[Column], float | None]:
 def _stated_rate(dialect: Dialect, rows: dict[int, list[str]]) -> float | None:
     lines = list(enumerate(dialect.preamble))
     # A name may also stand above its value.
-    lines += [(at, f"{name} {value}") for at in rows if at + 1 in rows for name, value in zip(rows[at], rows[at + 1], strict=False)]
+    lines += [
+        (at, f"{name} {value}")
+        for at in rows
+        if at + 1 in rows
+        for name, value in zip(rows[at], rows[at + 1], strict=False)
+    ]
     for at, line in lines:
         line = line.replace(",", ";") if dialect.delimiter == "," else line
         for power, pattern in _STATEMENTS.items():

@@ -44,11 +44,18 @@ def read(recording: Recording, options: ReadOptions) -> None:
         except _TextAfterAll as found:
             texts.add(found.args[0])
     if dialect.encoding in ("cp1252", "latin-1") and not options.encoding:
-        recording.warnings.append(f"the file is not UTF-8, and is read as {dialect.encoding}. If names look wrong, give --encoding.")
+        recording.warnings.append(
+            f"the file is not UTF-8, and is read as {dialect.encoding}. If names look wrong, give --encoding."
+        )
     if dialect.errors == "replace":
         recording.warnings.append("some bytes are not UTF-8, and are replaced. If names look wrong, give --encoding.")
     decimal = "," if "," in dialect.decimals else "."
-    recording.details |= {"encoding": dialect.encoding, "delimiter": dialect.delimiter, "decimal": decimal, "skip_lines": len(dialect.preamble)}
+    recording.details |= {
+        "encoding": dialect.encoding,
+        "delimiter": dialect.delimiter,
+        "decimal": decimal,
+        "skip_lines": len(dialect.preamble),
+    }
 
 
 class _Parser:
@@ -56,9 +63,13 @@ class _Parser:
         self.recording, self.options, self.dialect = recording, options, dialect
         self.columns, self.stated_fs = read_header(dialect)
         for index, (column, cells) in enumerate(zip(self.columns, zip(*dialect.rows, strict=True), strict=True)):
-            blank = not any(cells) and (not column.named or index == 0 or column.name.lower() in ("comment", "comments"))
+            blank = not any(cells) and (
+                not column.named or index == 0 or column.name.lower() in ("comment", "comments")
+            )
             column.kind = "text" if index in texts or blank else column.kind
-            column.sample = self._numbers(pa.array(cells), index)[0] if column.kind == "number" else [c for c in cells if c]
+            column.sample = (
+                self._numbers(pa.array(cells), index)[0] if column.kind == "number" else [c for c in cells if c]
+            )
         self.table = Table(self.columns, find_time(self.columns, options), Batches(recording), dialect)
         assign_roles(self.columns, self.table.time, options)
         self.signals = [index for index, column in enumerate(self.columns) if column.role == "signal"]
@@ -79,19 +90,25 @@ class _Parser:
             raise FormatError("it has no data rows.")
         notes = self.recording.warnings
         if self.dialect.footer:
-            notes.append(f"the lines from {self.footer_line} on are no data, and are kept as a footer: {self.dialect.footer[0][:60]!r}.")
+            notes.append(
+                f"the lines from {self.footer_line} on are no data, and are kept as a footer: {self.dialect.footer[0][:60]!r}."
+            )
         if self.blank_lines:
             notes.append(f"{self.blank_lines:,} blank lines in the only column are taken as missing values.")
         for column in self.columns:
             cells = column.sample[:200] if column.kind == "text" else []
             if sum(bool(re.match(r"[^\w]?\d+[.,]\d+ ?\S*$", cell)) for cell in cells) > 0.3 * len(cells):
-                notes.append(f"column {column.name!r} mixes numbers with text, as in {cells[0]!r}, and is carried unfiltered.")
+                notes.append(
+                    f"column {column.name!r} mixes numbers with text, as in {cells[0]!r}, and is carried unfiltered."
+                )
         if self.dropped:
             notes.append(f"{self.dropped:,} comment or repeated header lines among the data are left out.")
         for index, found in self.sentinels.items():
             if len(found) == 1 and 2 * self.peaks[index] < abs(value := found.pop()) and self.options.missing is None:
                 self.table.sentinels[index] = value
-                notes.append(f"{value:g} in column {self.columns[index].name!r} is taken as missing. If it is a value, give --missing ''.")
+                notes.append(
+                    f"{value:g} in column {self.columns[index].name!r} is taken as missing. If it is a value, give --missing ''."
+                )
         self.dialect.rows = []
         self.table.finish(self.recording, self.options, self.stated_fs)
 
@@ -115,13 +132,17 @@ class _Parser:
             if '"' in text:
                 return None
             data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
-        if (len(names) == 1 and re.search(r"(?:^|\n)[ \t]*\n", text)) or any(f"\n{mark}" in text or text.startswith(mark) for mark in "#%" if mark in text):
+        if (len(names) == 1 and re.search(r"(?:^|\n)[ \t]*\n", text)) or any(
+            f"\n{mark}" in text or text.startswith(mark) for mark in "#%" if mark in text
+        ):
             return None
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-                pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=dialect.quote in text),
+                pyarrow.csv.ParseOptions(
+                    delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=dialect.quote in text
+                ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
             )
         except pa.ArrowInvalid:
@@ -175,7 +196,9 @@ class _Parser:
         for number, line in self._records(first_line, text):
             row = dialect.split(line) or [""]
             is_data = any(dialect.kind(row[index]) == "N" for index in self.signals if index < len(row))
-            if (is_comment(line) and (self.columns[0].kind != "text" or not is_data)) or (line.strip() and line.strip() in self.repeated):
+            if (is_comment(line) and (self.columns[0].kind != "text" or not is_data)) or (
+                line.strip() and line.strip() in self.repeated
+            ):
                 if dialect.footer:
                     dialect.footer.append(line)
                 self.dropped += not dialect.footer
@@ -190,8 +213,15 @@ class _Parser:
             if dialect.footer:
                 first = dialect.split(dialect.footer[0])
                 raise self._complaint(self.footer_line, lead, first[lead] if lead < len(first) else dialect.footer[0])
-            if any(row[width:]) or (dialect.delimiter == SPACE and len(row) <= self.signals[-1] and width > 1 and number < first_line + text.rstrip().count("\n")):
-                raise FormatError(f"line {number} has {len(row)} cells, but the table has {width} columns. Mend it, or check --delimiter.")
+            if any(row[width:]) or (
+                dialect.delimiter == SPACE
+                and len(row) <= self.signals[-1]
+                and width > 1
+                and number < first_line + text.rstrip().count("\n")
+            ):
+                raise FormatError(
+                    f"line {number} has {len(row)} cells, but the table has {width} columns. Mend it, or check --delimiter."
+                )
             kept.append((number, (row + [""] * width)[:width]))
         if kept:
             cells = [pa.array(column, pa.string()) for column in zip(*(row for _, row in kept), strict=True)]
@@ -202,7 +232,9 @@ class _Parser:
     def _complaint(self, line: int, index: int, cell: str) -> Exception:
         column = self.columns[index]
         if column.role == "time":
-            return FormatError(f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. Mend it, or give --time-column none and --fs.")
+            return FormatError(
+                f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. Mend it, or give --time-column none and --fs."
+            )
         if not np.isfinite(column.sample).any() and len(self.signals) > 1 and not self.options.channels:
             return _TextAfterAll(index)
         return FormatError(

@@ -28,11 +28,15 @@ def _text(cells: Any, dialect: Dialect) -> Any:
     if pc.any(risky).as_py():
         risky = pc.and_not(risky, pc.match_substring_regex(cells, _HARMLESS))
         cells = pc.if_else(risky, pc.binary_join_element_wise("'", cells, ""), cells)
-    special = r'[\s"]|^$' if dialect.delimiter == SPACE else rf'["\r\n\x{{{ord(dialect.delimiter):x}}}]|[,;\t]\s*[=+\-@]\D'
+    special = (
+        r'[\s"]|^$' if dialect.delimiter == SPACE else rf'["\r\n\x{{{ord(dialect.delimiter):x}}}]|[,;\t]\s*[=+\-@]\D'
+    )
     needs_quotes = pc.match_substring_regex(cells, special)
     if not pc.any(needs_quotes).as_py():
         return cells
-    return pc.if_else(needs_quotes, pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""), cells)
+    return pc.if_else(
+        needs_quotes, pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""), cells
+    )
 
 
 def _formatted(cells: Any, dialect: Dialect, missing: str) -> Any:
@@ -70,7 +74,9 @@ def _heading(output: Output, dialect: Dialect, columns: list[Column]) -> list[st
     above = [_disarmed(line) for at, line in enumerate(dialect.preamble[: dialect.header_at]) if at != dialect.rate_at]
     above = [line for line in above if not line.lower().strip('"').startswith("sep=")] if same_columns else above
     # Units go into the names: a second header row would trip most readers.
-    named = [c.name if not c.unit or c.unit in c.name or c.role != "signal" else f"{c.name} [{c.unit}]" for c in columns]
+    named = [
+        c.name if not c.unit or c.unit in c.name or c.role != "signal" else f"{c.name} [{c.unit}]" for c in columns
+    ]
     return [*above, _row(named, dialect)]
 
 

@@ -33,7 +33,12 @@ def response(options: Namespace) -> None:
 
         plots.check_path(options.plot)
     if options.output:
-        run_job(options, {"kind": "response", "fs": options.fs, "quantity": options.quantity, **fields, **filters}, {}, options.output)
+        run_job(
+            options,
+            {"kind": "response", "fs": options.fs, "quantity": options.quantity, **fields, **filters},
+            {},
+            options.output,
+        )
         if not options.plot and not options.json:
             return
     plan = hofz.design(filters["steps"], options.fs)
@@ -41,7 +46,9 @@ def response(options: Namespace) -> None:
     result = Response(plan, grid, get_backend("numpy" if options.backend == "auto" else options.backend))
     warn([] if options.output else plan.warnings)
     if options.plot:
-        plots.save(plots.design_figure(plan, None if fields["n"] == 512 and grid.period == 1024 else result), options.plot)
+        plots.save(
+            plots.design_figure(plan, None if fields["n"] == 512 and grid.period == 1024 else result), options.plot
+        )
     if options.json:
         print(json.dumps(summary(plan, grid)))
     elif not options.quiet:
@@ -51,7 +58,9 @@ def response(options: Namespace) -> None:
             return
         print(f"{'Hz' if plan.fs else 'cycles/sample':>14}{'gain, dB':>12}{'phase, rad':>12}{'delay, samples':>16}")
         for i in np.unique(np.linspace(0, grid.n - 1, grid.n if options.freqs else _ROWS).round().astype(int)):
-            print(f"{result.freqs_hz[i]:14.6g}{result.magnitude_db[i]:12.3f}{result.phase[i]:12.4f}{result.group_delay[i]:16.6g}")
+            print(
+                f"{result.freqs_hz[i]:14.6g}{result.magnitude_db[i]:12.3f}{result.phase[i]:12.4f}{result.group_delay[i]:16.6g}"
+            )
 
 
 def design(options: Namespace) -> None:

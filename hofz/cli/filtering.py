@@ -34,7 +34,11 @@ def filter_files(options: Namespace) -> int:
         "steps": given["steps"],
         "gaps": options.gaps or given.get("gaps", "split"),
         "input": given.get("read", {}) | reading(options),
-        "output": {"format": options.format, "dtype": options.dtype or given.get("dtype"), "overwrite": options.overwrite},
+        "output": {
+            "format": options.format,
+            "dtype": options.dtype or given.get("dtype"),
+            "overwrite": options.overwrite,
+        },
         "backend": options.backend,
     }
     source, target = options.inputs[0], options.output
@@ -42,14 +46,18 @@ def filter_files(options: Namespace) -> int:
     ending = os.path.splitext(target)[1].lower()
     names_a_file = not planning.is_folder(target) and (ending in ENDINGS or (one_input and bool(ending)))
     if names_a_file and not one_input:
-        raise SpecError(f"output: {target} names one file, but several inputs need a folder. End it with / to make one.")
+        raise SpecError(
+            f"output: {target} names one file, but several inputs need a folder. End it with / to make one."
+        )
     if options.plot and not one_input:
         raise SpecError("--plot: draws one file. Give a single input.")
     if not one_input or (options.dry_run and not names_a_file):
         return _batch(options, request)
     if not names_a_file:
         name = os.path.basename(source)
-        target = os.path.join(target, os.path.splitext(name)[0] + ending_for(options.format) if options.format else name)
+        target = os.path.join(
+            target, os.path.splitext(name)[0] + ending_for(options.format) if options.format else name
+        )
     if options.dry_run:
         return _rehearse(options, dry_run(_batch_request(options, request), [(source, target)], storage.Access()))
     if options.plot:
@@ -59,7 +67,17 @@ def filter_files(options: Namespace) -> int:
     outcome = run_job(options, request, {"input": source}, target)
     reports = outcome.reports or [plan.report() for plan in outcome.designs]
     if options.json:
-        print(json.dumps({"output": target, "skipped": outcome.skipped, "backend": outcome.backend, "filters": reports, "warnings": outcome.warnings}))
+        print(
+            json.dumps(
+                {
+                    "output": target,
+                    "skipped": outcome.skipped,
+                    "backend": outcome.backend,
+                    "filters": reports,
+                    "warnings": outcome.warnings,
+                }
+            )
+        )
     elif not options.quiet and not outcome.skipped:
         print(*map(describe_filter, reports), sep="\n")
     if options.plot:
@@ -74,14 +92,23 @@ def _plot(source: str, target: str, read: dict[str, Any], fs: float | None, path
     def traces(uri: str, options: dict[str, Any]) -> list[dict[str, Any]]:
         request = with_uris({"kind": "preview", "input": options}, {"input": uri})
         with ExitStack() as stack:
-            outcome = runner.run(request, {"input": storage.fetch(uri, storage.Access(), stack)}, None, get_backend("numpy"), Meter())
+            outcome = runner.run(
+                request, {"input": storage.fetch(uri, storage.Access(), stack)}, None, get_backend("numpy"), Meter()
+            )
         return list(json.loads(outcome.inline or b"")["traces"])
 
     same_format = Path(source).suffix == Path(target).suffix
     before = traces(source, read)
     after = {name: value for name, value in read.items() if same_format and name not in ("fs", "raw_offset")}
-    after |= {"raw_dtype": "float32" if read["raw_dtype"] in ("float32", "<f4") else "float64"} if "raw_dtype" in after else {}
-    save(comparison_figure(before, traces(target, after | ({"fs": fs} if len({t["fs"] for t in before}) == 1 else {}))), path)
+    after |= (
+        {"raw_dtype": "float32" if read["raw_dtype"] in ("float32", "<f4") else "float64"}
+        if "raw_dtype" in after
+        else {}
+    )
+    save(
+        comparison_figure(before, traces(target, after | ({"fs": fs} if len({t["fs"] for t in before}) == 1 else {}))),
+        path,
+    )
 
 
 def _absolute(uri: str) -> str:
@@ -112,7 +139,9 @@ def _rehearse(options: Namespace, files: Iterable[dict[str, str]], total: int | 
         for entry in entries:
             print(f"{entry['action']:5} {entry['input']} -> {entry['output']} {entry.get('reason', '')}".rstrip())
         rest = f" {total - len(entries):,} more are not listed." if total and total > len(entries) else ""
-        print(f"Dry run: {counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail.{rest}")
+        print(
+            f"Dry run: {counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail.{rest}"
+        )
     return int(counts["fail"] > 0)
 
 
@@ -136,14 +165,19 @@ def _batch(options: Namespace, request: dict[str, Any]) -> int:
             counts[verdict] += 1
             if verdict == "failed":
                 failures.append({"input": source, "error": notes[0]})
-                print(f"failed: {source}: {notes[0].removeprefix(os.path.basename(source) + ': ').removeprefix(source + ': ')}", file=sys.stderr)
+                print(
+                    f"failed: {source}: {notes[0].removeprefix(os.path.basename(source) + ': ').removeprefix(source + ': ')}",
+                    file=sys.stderr,
+                )
             elif verdict == "written":
                 warn(notes, source)
     if options.json:
         print(json.dumps({name: counts[name] for name in ("written", "skipped", "failed")} | {"failures": failures}))
     elif not options.quiet or failures:
         again = " Run it again to retry only those." if failures else ""
-        print(f"{counts['written']:,} written, {counts['skipped']:,} skipped (up to date), {counts['failed']:,} failed.{again}")
+        print(
+            f"{counts['written']:,} written, {counts['skipped']:,} skipped (up to date), {counts['failed']:,} failed.{again}"
+        )
     return int(bool(failures))
 
 
@@ -173,7 +207,9 @@ def _on_service(client: Any, batch: Any, report: Report) -> Iterator[Ending]:
             yield job["input"], "failed", [job["error"]["detail"] if job["error"] else "it was canceled."]
 
 
-def _one_by_one(batch: BatchRequest, pairs: list[tuple[str, str]], report: Report, client: Any, request: dict[str, Any]) -> Iterator[Ending]:
+def _one_by_one(
+    batch: BatchRequest, pairs: list[tuple[str, str]], report: Report, client: Any, request: dict[str, Any]
+) -> Iterator[Ending]:
     from hofz.client import TransportError
     from hofz.workers.series import Series
 
@@ -187,7 +223,9 @@ def _one_by_one(batch: BatchRequest, pairs: list[tuple[str, str]], report: Repor
             if batch.continuous:
                 placement = Placement(job, {"input": source}, target, series=series.identity)
                 return placement.run(lambda _, staged: series.write(index, job, staged, meter))
-            return Placement(job, {"input": source}, target).run(lambda inputs, staged: runner.run(job, inputs(), staged, backend, meter))
+            return Placement(job, {"input": source}, target).run(
+                lambda inputs, staged: runner.run(job, inputs(), staged, backend, meter)
+            )
 
         for index, (source, target) in enumerate(pairs):
             try:

@@ -38,14 +38,25 @@ def info(options: Namespace) -> None:
 
     read = validated(TypeAdapter(ReadOptions), reading(options))
     with ExitStack() as stack:
-        about = describe(stack.enter_context(open_recording(storage.fetch(options.file, storage.Access(), stack), read)))
+        about = describe(
+            stack.enter_context(open_recording(storage.fetch(options.file, storage.Access(), stack), read))
+        )
     if options.json:
         print(json.dumps(about))
         return
     count = len(about["channels"])
     print(f"{printable(about['name'])}: {about['format']}, {count:,} channel{'s' * (count != 1)}")
     rows = [
-        (i, c["name"], c["unit"] or None, c["fs"] and f"{c['fs']:.10g}", f"{c['samples']:,}", c["seconds"] and f"{c['seconds']:.6g}", c["start"], "yes" if c["filtered"] else "no")
+        (
+            i,
+            c["name"],
+            c["unit"] or None,
+            c["fs"] and f"{c['fs']:.10g}",
+            f"{c['samples']:,}",
+            c["seconds"] and f"{c['seconds']:.6g}",
+            c["start"],
+            "yes" if c["filtered"] else "no",
+        )
         for i, c in enumerate(about["channels"][:200])
     ]
     print_table([("#", "name", "unit", "Hz", "samples", "seconds", "start", "filtered"), *rows])
@@ -53,7 +64,13 @@ def info(options: Namespace) -> None:
         print(f"... and {count - len(rows):,} more; --json lists all.")
     for name, value in about["details"].items():
         if value:
-            shown = ", ".join(value) if isinstance(value, list) else repr(value) if name in ("delimiter", "decimal") else value
+            shown = (
+                ", ".join(value)
+                if isinstance(value, list)
+                else repr(value)
+                if name in ("delimiter", "decimal")
+                else value
+            )
             print(f"{name.replace('_', ' ')}: {printable(shown)}")
     for note in about["warnings"]:
         print(f"warning: {printable(note)}")
@@ -74,7 +91,10 @@ def doctor(options: Namespace) -> int:
         "hofz": hofz.__version__,
         "Python": platform.python_version(),
         **{name: version(name) for name in ("NumPy", "SciPy", "Numba")},
-        **{name: version(name, extra) for name, extra in (("h5py", "hdf5"), ("pymseed", "mseed"), ("npTDMS", "tdms"), ("s3fs", "s3"))},
+        **{
+            name: version(name, extra)
+            for name, extra in (("h5py", "hdf5"), ("pymseed", "mseed"), ("npTDMS", "tdms"), ("s3fs", "s3"))
+        },
         "threads": thread_count(),
         "CuPy": cuda.cupy or "not installed (extra: cuda13 or cuda12)",
         "driver": cuda.driver or "none found",
@@ -94,7 +114,9 @@ def bench(options: Namespace) -> None:
 
     if options.samples < 64_000 or options.rounds < 1:
         raise SpecError("--samples must be at least 64000, and --rounds at least 1.")
-    cases = [case for case in bench.cases(options.samples // 64_000 * 64_000, options.cliffs) if options.only in case.name]
+    cases = [
+        case for case in bench.cases(options.samples // 64_000 * 64_000, options.cliffs) if options.only in case.name
+    ]
     rows = (bench.measure(case, options.backend, options.rounds) for case in cases)
     if options.json:
         print(json.dumps({"hardware": bench.hardware(options.backend), "rows": list(rows)}))

@@ -19,7 +19,14 @@ def _row(record: Record) -> tuple[Any, ...]:
         note = note or ", ".join(f"{count:,} {status}" for status, count in record["counts"].items() if count)
     elif record["error"]:
         note = record["error"]["detail"]
-    return record["id"], record.get("kind", "batch"), record["status"], f"{record['progress']:.0%}", record["input"], note or ""
+    return (
+        record["id"],
+        record.get("kind", "batch"),
+        record["status"],
+        f"{record['progress']:.0%}",
+        record["input"],
+        note or "",
+    )
 
 
 def jobs(options: Namespace) -> int:
@@ -35,14 +42,26 @@ def jobs(options: Namespace) -> int:
         if action == "workers":
             records = client.workers()
         elif action == "list":
-            batches = [] if id else [each for each in islice(client.batches(), max(options.limit, 0)) if options.status in (None, each["status"])]
+            batches = (
+                []
+                if id
+                else [
+                    each
+                    for each in islice(client.batches(), max(options.limit, 0))
+                    if options.status in (None, each["status"])
+                ]
+            )
             records = [*batches, *islice(client.jobs(id, options.status), max(options.limit, 0))]
         elif action == "submit":
             from hofz.cli.options import load_json
 
             if not isinstance(request := load_json(id, "jobs submit"), dict):
                 raise SpecError("jobs submit: the request must be a JSON object.")
-            records = [client.batch(request, wait=False) if "glob" in str(request.get("input"))[:4096] else client.submit(request)]
+            records = [
+                client.batch(request, wait=False)
+                if "glob" in str(request.get("input"))[:4096]
+                else client.submit(request)
+            ]
         else:
             calls = {"show": client.status, "cancel": client.cancel, "retry": client.retry}
             records = [calls[action](id) if action in calls else client.wait(client.status(id))]

@@ -74,5 +74,7 @@ def recipe(options: Namespace) -> dict[str, Any]:
 def reading(options: Namespace) -> dict[str, Any]:
     given = {name: getattr(options, "input_format" if name == "format" else name) for name in ReadOptions.model_fields}
     if options.channels:  # a name that holds a comma is given by a --channels of its own, with the comma escaped
-        given["channels"] = [n.replace("\0", ",").strip() for each in options.channels for n in each.replace("\\,", "\0").split(",")]
+        given["channels"] = [
+            n.replace("\0", ",").strip() for each in options.channels for n in each.replace("\\,", "\0").split(",")
+        ]
     return {name: value for name, value in given.items() if value is not None}

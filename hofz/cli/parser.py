@@ -35,13 +35,24 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
         ("decimate", "FACTOR", int, "divide the sample rate"),
         ("steps", "JSON|@FILE", str, "any steps as JSON; a provenance file replays its run"),
     ):
-        group.add_argument(f"--{flag}", action=_Step, type=kind, metavar=metavar, nargs=2 if isinstance(metavar, tuple) else None, help=text)
+        group.add_argument(
+            f"--{flag}",
+            action=_Step,
+            type=kind,
+            metavar=metavar,
+            nargs=2 if isinstance(metavar, tuple) else None,
+            help=text,
+        )
     group = parser.add_argument_group("options of the step flags (each goes to all the steps that take it)")
     phase = group.add_mutually_exclusive_group()
-    phase.add_argument("--zero-phase", dest="phase", action="store_const", const="zero", help="filter forward, then backward")
+    phase.add_argument(
+        "--zero-phase", dest="phase", action="store_const", const="zero", help="filter forward, then backward"
+    )
     phase.add_argument("--phase", choices=("causal", "zero", "centered"))
     group.add_argument("--edges", choices=("standard", "settle", "matlab", "none"))
-    group.add_argument("--method", choices=("butter", "cheby1", "cheby2", "ellip", "bessel", "window", "remez", "firls"))
+    group.add_argument(
+        "--method", choices=("butter", "cheby1", "cheby2", "ellip", "bessel", "window", "remez", "firls")
+    )
     for flag in ("order", "num-taps", "harmonics", "derivative", "stages"):
         group.add_argument(f"--{flag}", type=int, metavar="N")
     for flag in ("ripple-db", "attenuation-db", "transition-hz", "q"):
@@ -51,7 +62,9 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading")
     group.add_argument("--fs", type=float, metavar="HZ", help="the sample rate; overrides the file's")
-    group.add_argument("--channels", action="append", metavar="A,B", help="names or numbers (from 0) of the channels to filter")
+    group.add_argument(
+        "--channels", action="append", metavar="A,B", help="names or numbers (from 0) of the channels to filter"
+    )
     group.add_argument("--input-format", metavar="NAME", help="if the file's ending does not tell")
     group.add_argument("--dataset", metavar="NAME", help="in an HDF5 or MAT file")
     group.add_argument("--time-axis", type=int, choices=(0, 1), help="of a 2-D array")
@@ -71,13 +84,19 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_server(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     text = "the service" if default else "run on this service instead of in-process"
-    parser.add_argument("--server", metavar="URL", default=os.environ.get("HOFZ_SERVER") or default, help=f"{text} (HOFZ_SERVER)")
-    parser.add_argument("--api-key", metavar="KEY", default=os.environ.get("HOFZ_API_KEY"), help="better given as HOFZ_API_KEY")
+    parser.add_argument(
+        "--server", metavar="URL", default=os.environ.get("HOFZ_SERVER") or default, help=f"{text} (HOFZ_SERVER)"
+    )
+    parser.add_argument(
+        "--api-key", metavar="KEY", default=os.environ.get("HOFZ_API_KEY"), help="better given as HOFZ_API_KEY"
+    )
 
 
 def _add_running(parser: argparse.ArgumentParser, output: str, required: bool = True) -> None:
     parser.add_argument("-o", "--output", metavar="OUT", required=required, help=output)
-    parser.add_argument("--dtype", choices=("float32", "float64", "int16", "int24", "int32"), help="of the output's samples")
+    parser.add_argument(
+        "--dtype", choices=("float32", "float64", "int16", "int24", "int32"), help="of the output's samples"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace files that hofz did not write")
     parser.add_argument("--backend", choices=BACKENDS, default=os.environ.get("HOFZ_BACKEND") or "auto")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -86,8 +105,12 @@ def _add_running(parser: argparse.ArgumentParser, output: str, required: bool = 
 
 def _add_service(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data-dir", metavar="DIR", help="the ledger, uploads and results (default: ./hofz-data)")
-    parser.add_argument("--root", action="append", dest="roots", metavar="DIR", help="a folder that jobs may read and write")
-    parser.add_argument("--workers", type=int, metavar="N", help="default: one a GPU, or else a quarter of the cores, at least 2")
+    parser.add_argument(
+        "--root", action="append", dest="roots", metavar="DIR", help="a folder that jobs may read and write"
+    )
+    parser.add_argument(
+        "--workers", type=int, metavar="N", help="default: one a GPU, or else a quarter of the cores, at least 2"
+    )
     parser.add_argument("--backend", choices=BACKENDS)
 
 
@@ -97,13 +120,19 @@ def build_parser() -> argparse.ArgumentParser:
         return {"epilog": text, "formatter_class": argparse.RawDescriptionHelpFormatter}
 
     examples = ["filter noisy.wav -o clean.wav --lowpass 1000", "info logger.csv", "serve --demo"]
-    root = argparse.ArgumentParser(prog="hofz", description="Filter recordings, from one file to a whole archive.", **epilog(examples))
+    root = argparse.ArgumentParser(
+        prog="hofz", description="Filter recordings, from one file to a whole archive.", **epilog(examples)
+    )
     root.add_argument("--version", action="version", version=f"hofz {VERSION}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND")
 
-    def command(name: str, handler: str, text: str, *examples: str, usage: str | None = None) -> argparse.ArgumentParser:
+    def command(
+        name: str, handler: str, text: str, *examples: str, usage: str | None = None
+    ) -> argparse.ArgumentParser:
         shown = [f"{name} {each}".strip() for each in examples]
-        parser = commands.add_parser(name, help=text, description=text, usage=usage and f"hofz {name} {usage}", **epilog(shown))
+        parser = commands.add_parser(
+            name, help=text, description=text, usage=usage and f"hofz {name} {usage}", **epilog(shown)
+        )
         parser.set_defaults(handler=handler)
         return parser
 
@@ -129,7 +158,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_steps(parser)
     _add_reading(parser)
 
-    parser = command("info", "inspecting.info", "show what is understood of a file", "logger.csv", "run.h5 --dataset raw --json", usage="FILE [options]")
+    parser = command(
+        "info",
+        "inspecting.info",
+        "show what is understood of a file",
+        "logger.csv",
+        "run.h5 --dataset raw --json",
+        usage="FILE [options]",
+    )
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--json", action="store_true")
     _add_reading(parser)
@@ -148,31 +184,61 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--log", action="store_true", help="space the frequencies by ratio")
     parser.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="in Hz")
     parser.add_argument("--freqs", nargs="+", type=float, metavar="HZ", help="exactly these frequencies")
-    parser.add_argument("--quantity", choices=("h", "magnitude_db", "phase", "unwrapped_phase", "group_delay"), default="h", help="what -o saves")
+    parser.add_argument(
+        "--quantity",
+        choices=("h", "magnitude_db", "phase", "unwrapped_phase", "group_delay"),
+        default="h",
+        help="what -o saves",
+    )
     parser.add_argument("--bank", metavar="JSON|@FILE", help="a list of lists of steps, for -o")
     parser.add_argument("--plot", metavar="FILE", help=".png or .svg")
     parser.add_argument("--json", action="store_true", help="print the design and its response as JSON")
     _add_running(parser, "save to .npy or .csv", required=False)
     _add_steps(parser)
 
-    parser = command("design", "analysing.design", "print a filter's coefficients, poles, zeros and delay as JSON", "--bandpass 1 2 --order 6 --fs 1000", usage="STEP... [--fs HZ]")
+    parser = command(
+        "design",
+        "analysing.design",
+        "print a filter's coefficients, poles, zeros and delay as JSON",
+        "--bandpass 1 2 --order 6 --fs 1000",
+        usage="STEP... [--fs HZ]",
+    )
     parser.add_argument("--fs", type=float, metavar="HZ")
     _add_steps(parser)
 
-    parser = command("convolve", "analysing.convolve", "convolve a recording with an impulse response", "dry.wav hall.wav -o wet.wav", usage="IN IMPULSE_RESPONSE -o OUT [options]")
+    parser = command(
+        "convolve",
+        "analysing.convolve",
+        "convolve a recording with an impulse response",
+        "dry.wav hall.wav -o wet.wav",
+        usage="IN IMPULSE_RESPONSE -o OUT [options]",
+    )
     parser.add_argument("input", metavar="IN")
     parser.add_argument("impulse_response", metavar="IMPULSE_RESPONSE")
     parser.add_argument("--mode", choices=("full", "same", "valid"), default="full")
     _add_running(parser, "the output file")
     _add_reading(parser)
 
-    parser = command("dft", "analysing.dft", "the discrete Fourier transform of each channel", "a.wav -o spectrum.npy", usage="IN -o OUT [options]")
+    parser = command(
+        "dft",
+        "analysing.dft",
+        "the discrete Fourier transform of each channel",
+        "a.wav -o spectrum.npy",
+        usage="IN -o OUT [options]",
+    )
     parser.add_argument("input", metavar="IN")
     parser.add_argument("--inverse", action="store_true")
     _add_running(parser, "the output file")
     _add_reading(parser)
 
-    parser = command("ztransform", "analysing.ztransform", "X(z) of each channel, at points or along a spiral", "a.npy -o x.npy --z 2 0.9+0.5j", "a.npy -o x.npy --m 1000 --w 0.999-0.01j", usage="IN -o OUT (--z Z... | --m M) [options]")
+    parser = command(
+        "ztransform",
+        "analysing.ztransform",
+        "X(z) of each channel, at points or along a spiral",
+        "a.npy -o x.npy --z 2 0.9+0.5j",
+        "a.npy -o x.npy --m 1000 --w 0.999-0.01j",
+        usage="IN -o OUT (--z Z... | --m M) [options]",
+    )
     parser.add_argument("input", metavar="IN")
     parser.add_argument("--z", nargs="+", type=complex, help="the points")
     parser.add_argument("--m", type=int, help="how many points z = a w^-k, by chirp-z")
@@ -181,14 +247,29 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running(parser, "the output file")
     _add_reading(parser)
 
-    parser = command("serve", "serving.serve", "run the gateway, workers and an embedded Valkey", "--demo", "--root /archive --root /clean --workers 8")
+    parser = command(
+        "serve",
+        "serving.serve",
+        "run the gateway, workers and an embedded Valkey",
+        "--demo",
+        "--root /archive --root /clean --workers 8",
+    )
     parser.add_argument("--host", help="default: 127.0.0.1; any other needs HOFZ_API_KEYS")
     parser.add_argument("--port", type=int, metavar="N", help="default: 8000")
     parser.add_argument("--demo", action="store_true", help="filter a generated recording once the service is up")
     _add_service(parser)
     _add_service(command("worker", "serving.worker", "join the service whose Redis is HOFZ_REDIS_URL", "--workers 4"))
 
-    parser = command("jobs", "managing.jobs", "list and manage a service's jobs and batches", "", "show ID", "result ID -o clean.wav", "retry BATCH_ID", "submit @job.json")
+    parser = command(
+        "jobs",
+        "managing.jobs",
+        "list and manage a service's jobs and batches",
+        "",
+        "show ID",
+        "result ID -o clean.wav",
+        "retry BATCH_ID",
+        "submit @job.json",
+    )
     actions = ("list", "show", "wait", "result", "cancel", "retry", "delete", "submit", "workers")
     parser.add_argument("action", nargs="?", choices=actions, default="list")
     parser.add_argument("id", nargs="?", metavar="ID", help="a job or a batch; for submit, JSON or @FILE")
@@ -199,8 +280,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--json", action="store_true")
     _add_server(parser, "http://127.0.0.1:8000")
 
-    command("doctor", "inspecting.doctor", "report the back ends, the GPU and its self-test", "").add_argument("--json", action="store_true")
-    parser = command("bench", "inspecting.bench", "measure hofz against SciPy on this machine", "", "--cliffs --backend cpu")
+    command("doctor", "inspecting.doctor", "report the back ends, the GPU and its self-test", "").add_argument(
+        "--json", action="store_true"
+    )
+    parser = command(
+        "bench", "inspecting.bench", "measure hofz against SciPy on this machine", "", "--cliffs --backend cpu"
+    )
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--samples", type=int, default=16_000_000, metavar="N")
     parser.add_argument("--rounds", type=int, default=5, metavar="N")

@@ -26,7 +26,9 @@ def progress_bar(label: str, quiet: bool = False) -> Iterator[Callable[[float], 
         if not bars and not quiet and time.monotonic() - start > 0.5 and sys.stderr.isatty():
             from tqdm import tqdm
 
-            bars.append(tqdm(total=1, initial=share, desc=label, leave=False, bar_format="{l_bar}{bar}| {remaining} left"))
+            bars.append(
+                tqdm(total=1, initial=share, desc=label, leave=False, bar_format="{l_bar}{bar}| {remaining} left")
+            )
         for bar in bars:
             bar.update(share - bar.n)
 
@@ -69,10 +71,22 @@ def run_job(options: Namespace, request: dict[str, Any], sources: dict[str, str]
 
 def describe_filter(report: dict[str, Any]) -> str:
     """One line on the filter really applied."""
-    stages = [f"{s['op']} of order {s['order']:,}" + {"causal": "", "zero": ", zero phase", "centered": ", centred"}[s["phase"]] for s in report["stages"]]
+    stages = [
+        f"{s['op']} of order {s['order']:,}"
+        + {"causal": "", "zero": ", zero phase", "centered": ", centred"}[s["phase"]]
+        for s in report["stages"]
+    ]
     parts = [" then ".join(stages)]
-    parts += [f"{each['gain_db']:.1f} dB at {each['freq_hz']:g} Hz" for each in report["cutoffs"][:4] if each["gain_db"] is not None and each["gain_db"] > -200]
+    parts += [
+        f"{each['gain_db']:.1f} dB at {each['freq_hz']:g} Hz"
+        for each in report["cutoffs"][:4]
+        if each["gain_db"] is not None and each["gain_db"] > -200
+    ]
     if report["delay_samples"] is not None:
         parts.append(f"delay {report['delay_samples']:.4g} samples")
-    parts.append("the edges affect every sample" if report["edge_samples"] is None else f"the edges affect {report['edge_samples']:,} samples")
+    parts.append(
+        "the edges affect every sample"
+        if report["edge_samples"] is None
+        else f"the edges affect {report['edge_samples']:,} samples"
+    )
     return "Filter: " + "; ".join(parts) + "."

@@ -12,7 +12,9 @@ from hofz.service.supervisor import Supervisor
 
 
 def _settings(options: Namespace) -> Settings:
-    return Settings.load(**{name: getattr(options, name, None) for name in ("host", "port", "data_dir", "roots", "workers", "backend")})
+    return Settings.load(
+        **{name: getattr(options, name, None) for name in ("host", "port", "data_dir", "roots", "workers", "backend")}
+    )
 
 
 def serve(options: Namespace) -> None:
@@ -45,11 +47,17 @@ def _demonstrate(settings: Settings, url: str) -> None:
     folder.mkdir(exist_ok=True)
     noisy, clean = folder / "noisy.wav", folder / "clean.wav"
     write_noisy_recording(noisy)
-    steps = [{"op": "notch", "freq_hz": 50, "q": 5, "phase": "zero"}, {"op": "lowpass", "cutoff_hz": 500, "phase": "zero"}]
+    steps = [
+        {"op": "notch", "freq_hz": 50, "q": 5, "phase": "zero"},
+        {"op": "lowpass", "cutoff_hz": 500, "phase": "zero"},
+    ]
     try:
         with Client(url, settings.api_keys[0].get_secret_value() if settings.api_keys else None) as client:
             client.filter(noisy, steps, output=clean, overwrite=True)
     except HofzError as error:
         print(f"The demonstration failed: {error}", file=sys.stderr)
     else:
-        print(f"Filtered {noisy} through the service (50 Hz notch, 500 Hz low-pass).\nThe result is {clean.resolve()}", flush=True)
+        print(
+            f"Filtered {noisy} through the service (50 Hz notch, 500 Hz low-pass).\nThe result is {clean.resolve()}",
+            flush=True,
+        )

@@ -78,7 +78,9 @@ class CpuBackend(PortableOperations):
     def valid_runs(self, x: Array) -> Runs:
         return memory.valid_runs(x) if x.dtype.kind == "f" else super().valid_runs(x)
 
-    def copy_runs(self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None) -> None:
+    def copy_runs(
+        self, target: Array, into: Runs, source: Array, at: Host, step: int = 1, pivots: Host | None = None
+    ) -> None:
         memory.copy_runs(target, into, source, at, step, pivots)
 
     def sections_response(self, sos: Host, turns: Array) -> Array:

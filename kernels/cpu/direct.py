@@ -44,7 +44,16 @@ def _fir(
 
 @kernel
 def _polyphase(
-    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, bank: Host, down: int
+    source: Any,
+    plan: Any,
+    before: Host,
+    after: Host,
+    y: Host,
+    spare: Host,
+    first: int,
+    last: int,
+    bank: Host,
+    down: int,
 ) -> None:
     flat, pitch, n = source
     start, chunk, size = plan
@@ -119,7 +128,9 @@ def fir(x: Host, taps: Host, span: Span) -> Host:
 
 def polyphase(x: Host, bank: Host, span: Span) -> Host:
     chunk = min(_CHUNK, span.count, max(1, 8 * _CHUNK * span.up // span.down))
-    return in_chunks(_polyphase, x, span, chunk, bank.shape[1] + (chunk - 1) * span.down // span.up + 1, bank, span.down)
+    return in_chunks(
+        _polyphase, x, span, chunk, bank.shape[1] + (chunk - 1) * span.down // span.up + 1, bank, span.down
+    )
 
 
 def moving_mean(x: Host, m: int, span: Span) -> Host:

@@ -36,8 +36,6 @@ def flattened(x: Host) -> tuple[Host, int]:
     return as_strided(x, ((x.shape[0] - 1) * pitch + x.shape[1],), (x.itemsize,)), pitch
 
 
-
-
 @helper
 def window(row: Any, n: int, first: int, size: int, before: float, after: float, spare: Any) -> Any:
     """A pointer to row[first : first + size]; where that passes an end, to a copy in `spare` with the levels."""

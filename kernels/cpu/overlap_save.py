@@ -52,7 +52,12 @@ def _dft4(a: Any, b: Any, c: Any, d: Any) -> Any:
     """The four-point DFT. With b and d exchanged, it is the inverse."""
     p, q = (a[0] + c[0], a[1] + c[1]), (a[0] - c[0], a[1] - c[1])
     r, s = (b[0] + d[0], b[1] + d[1]), (b[0] - d[0], b[1] - d[1])
-    return (p[0] + r[0], p[1] + r[1]), (q[0] + s[1], q[1] - s[0]), (p[0] - r[0], p[1] - r[1]), (q[0] - s[1], q[1] + s[0])
+    return (
+        (p[0] + r[0], p[1] + r[1]),
+        (q[0] + s[1], q[1] - s[0]),
+        (p[0] - r[0], p[1] - r[1]),
+        (q[0] - s[1], q[1] + s[0]),
+    )
 
 
 @helper

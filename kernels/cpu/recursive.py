@@ -85,7 +85,10 @@ def _run_lanes(
             for s in range(sos.shape[0]):
                 # The arithmetic hides the wait for the next tile's input and for this tile's output lines.
                 column = begin if s & 1 else begin - _TILE if reverse else begin + _TILE
-                ahead = outputs if s & 1 else inputs, column * source.itemsize + (s & 2) * 32 * (source.itemsize // 8 * 8)
+                ahead = (
+                    outputs if s & 1 else inputs,
+                    column * source.itemsize + (s & 2) * 32 * (source.itemsize // 8 * 8),
+                )
                 _section(tile, at, step, count, shifted(pointer(sos), 6 * s), shifted(z, 2 * s * _LANES), ahead)
             if writes.size:
                 for lane in range(0, _LANES, square):

@@ -37,4 +37,6 @@ def launch(source: str, name: str, threads: int, *arguments: Any, block: int = T
 
 def table(coefficients: Host, kind: Hashable, make: Callable[[], Host]) -> Array:
     """A table derived from coefficients, uploaded once."""
-    return tables.get(coefficients, (kind, cupy.cuda.runtime.getDevice()), lambda: cupy.asarray(np.ascontiguousarray(make())))
+    return tables.get(
+        coefficients, (kind, cupy.cuda.runtime.getDevice()), lambda: cupy.asarray(np.ascontiguousarray(make()))
+    )

@@ -22,7 +22,9 @@ def _starting_states(sos: Host, ends: Array, initial: Array, samples: int) -> No
     groups = -(-chunks // _GROUP)
 
     def carry(running: Array, write: bool) -> None:
-        launch("cascade", "carry", rows * groups * order, matrix, order, ends, chunks, _GROUP, running, write, block=order)
+        launch(
+            "cascade", "carry", rows * groups * order, matrix, order, ends, chunks, _GROUP, running, write, block=order
+        )
 
     if groups == 1:
         carry(initial, write=True)
@@ -41,7 +43,22 @@ def cascade(x: Array, sos: Host, state: Array, reverse: bool, y: Array) -> Array
 
     def run(states: Array, write: bool) -> None:
         name = f"cascade_{x.dtype.name}"
-        launch("cascade", name, rows * chunks, x, y, rows, n, chunk, sections, len(sos), states, reverse, write, block=_BLOCK)
+        launch(
+            "cascade",
+            name,
+            rows * chunks,
+            x,
+            y,
+            rows,
+            n,
+            chunk,
+            sections,
+            len(sos),
+            states,
+            reverse,
+            write,
+            block=_BLOCK,
+        )
 
     states = initial = state.transpose(1, 0, 2).astype(np.float64, order="C").reshape(rows, 1, order)
     if chunks > 1:

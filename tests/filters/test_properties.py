@@ -43,7 +43,9 @@ STEPS = st.one_of(
     step("notch", freq_hz=st.just(10), q=st.just(5), harmonics=st.integers(1, 3)),
     step("tf", b=taps("real"), a=st.sampled_from([[2, -1], [1, -0.5j], [1, 0.2, -0.3, 0.1, 0.2], [1, *[0] * 40, 0.5]])),
     step("zpk", zeros=st.sampled_from([[], [1j], [-1, -1]]), poles=st.just([0.5 + 0.3j, -0.2]), gain=st.just(0.5)),
-    step("savgol", ["centered"], window=st.sampled_from([5, 21]), degree=st.integers(1, 3), derivative=st.integers(0, 1)),
+    step(
+        "savgol", ["centered"], window=st.sampled_from([5, 21]), degree=st.integers(1, 3), derivative=st.integers(0, 1)
+    ),
     step("resample", None, up=st.integers(1, 4), down=st.integers(1, 7)),
 )
 

@@ -36,7 +36,23 @@ def data_of(path, **options):
     return np.array([channel.data for channel in hofz.read(path, **options).channels])
 
 
-ENDINGS = ["wav", "flac", "csv", "tsv", "npy", "f64", "parquet", "h5", "edf", "bdf", "mseed", "tdms", "mat", "sigmf", "sigmf-data"]
+ENDINGS = [
+    "wav",
+    "flac",
+    "csv",
+    "tsv",
+    "npy",
+    "f64",
+    "parquet",
+    "h5",
+    "edf",
+    "bdf",
+    "mseed",
+    "tdms",
+    "mat",
+    "sigmf",
+    "sigmf-data",
+]
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -49,7 +65,9 @@ def test_any_format_converts_to_any_and_keeps_its_rate(cli, ending):
     assert_allclose(np.load("back.npy"), signal.sosfilt(SOS, Y), atol=tolerance)
     cli("filter", f"a.{ending}", "-o", f"half.{ending}", "--decimate", 2, *given)
     options = {"raw_channels": 3} if ending == "f64" else {}
-    assert_allclose(data_of(f"half.{ending}", **options), hofz.filter(Y, [{"op": "resample", "down": 2}]), atol=tolerance)
+    assert_allclose(
+        data_of(f"half.{ending}", **options), hofz.filter(Y, [{"op": "resample", "down": 2}]), atol=tolerance
+    )
     assert hofz.read(f"half.{ending}", **options).channels[0].fs == (None if given else pytest.approx(50))
 
 
@@ -99,7 +117,9 @@ def test_a_truncated_wav_can_be_read_on_request(tmp_path):
     assert data_of("a.wav", allow_truncated=True).shape == (1, 1000)
 
 
-@pytest.mark.parametrize("array", [X, X.T, np.ascontiguousarray(X.T), np.asfortranarray(X), X[0], X[:1], X.astype(">f4")])
+@pytest.mark.parametrize(
+    "array", [X, X.T, np.ascontiguousarray(X.T), np.asfortranarray(X), X[0], X[:1], X.astype(">f4")]
+)
 def test_npy_keeps_its_orientation(cli, array):
     np.save("a.npy", array)
     cli("filter", "a.npy", "--fs", 100, "-o", "b.npy", *LOWPASS)
@@ -145,7 +165,9 @@ def test_hdf5_keeps_its_tree(cli):
     cli("filter", "a.h5", "-o", "b.h5", *LOWPASS, "--zero-phase")
     with h5py.File("b.h5") as file:
         data = file["alias"]
-        assert_allclose(data[:].T, np.hstack([signal.sosfiltfilt(SOS, part) for part in np.hsplit(X, [1000])]), atol=1e-10)
+        assert_allclose(
+            data[:].T, np.hstack([signal.sosfiltfilt(SOS, part) for part in np.hsplit(X, [1000])]), atol=1e-10
+        )
         assert (file.attrs["site"], data.attrs["units"], data.compression) == ("Köln", "V", "gzip")
         assert file[data.attrs["notes"]][()] == b"text"
         assert_array_equal(data.dims[0][0][:], kept / 100)
@@ -181,7 +203,9 @@ def write_edf():
         edfio.EdfSignal(X[1, :1500], 50, label="Resp"),
         edfio.EdfSignal((X[2] > 0.4) * 7.0, 100, label="Trigger"),
     ]
-    edfio.Edf(signals, annotations=[edfio.EdfAnnotation(2.5, 1, "Schlaf ä"), edfio.EdfAnnotation(29, None, "end")]).write("a.edf")
+    edfio.Edf(
+        signals, annotations=[edfio.EdfAnnotation(2.5, 1, "Schlaf ä"), edfio.EdfAnnotation(29, None, "end")]
+    ).write("a.edf")
     return edfio.read_edf("a.edf")
 
 
@@ -220,24 +244,39 @@ def test_miniseed_keeps_its_stretches(cli):
     traces.to_file("a.mseed", format_version=2, max_record_length=512)
     cli("filter", "a.mseed", "-o", "b.mseed", *LOWPASS, "--zero-phase")
     (trace,) = pymseed.MS3TraceList.from_file("b.mseed", unpack_data=True)
-    assert trace.sourceid == "FDSN:NL_HGN__H_H_Z" and [segment.starttime_seconds - 1.7e9 for segment in trace] == [0, 25]
+    assert trace.sourceid == "FDSN:NL_HGN__H_H_Z" and [segment.starttime_seconds - 1.7e9 for segment in trace] == [
+        0,
+        25,
+    ]
     assert_allclose(trace[1].np_datasamples, signal.sosfiltfilt(SOS, counts[1000:]), atol=1e-5)
 
 
 def test_tdms_keeps_properties_and_text(cli):
     with nptdms.TdmsWriter("a.tdms") as writer:
-        channels = [nptdms.ChannelObject("g", f"c{n}", X[n, : 3000 - n], {"wf_increment": 0.01, "unit_string": "V"}) for n in range(2)]
-        writer.write_segment([nptdms.RootObject({"who": "me"}), *channels, nptdms.ChannelObject("g", "log", ["a", "b"])])
+        channels = [
+            nptdms.ChannelObject("g", f"c{n}", X[n, : 3000 - n], {"wf_increment": 0.01, "unit_string": "V"})
+            for n in range(2)
+        ]
+        writer.write_segment(
+            [nptdms.RootObject({"who": "me"}), *channels, nptdms.ChannelObject("g", "log", ["a", "b"])]
+        )
     cli("filter", "a.tdms", "-o", "b.tdms", *LOWPASS)
     file = nptdms.TdmsFile.read("b.tdms")
     assert_allclose(file["g"]["c1"][:], Y[1, :2999], atol=1e-10)
-    assert (file.properties["who"], file["g"]["c0"].properties["unit_string"], list(file["g"]["log"][:])) == ("me", "V", ["a", "b"])
+    assert (file.properties["who"], file["g"]["c0"].properties["unit_string"], list(file["g"]["log"][:])) == (
+        "me",
+        "V",
+        ["a", "b"],
+    )
     assert "the channels differ" in cli("filter", "a.tdms", "-o", "b.csv", *LOWPASS, fails=True).err
 
 
 def test_parquet_keeps_its_index_and_other_columns(cli):
     index = pd.date_range("2024-01-01", periods=3000, freq="10ms", tz="Europe/Paris", name="when")
-    frame = pd.DataFrame({"a": X[0].astype("f4"), "n": (X[1] * 99).astype(int), "status": 1, "tag": pd.Categorical(["x", "y"] * 1500)}, index)
+    frame = pd.DataFrame(
+        {"a": X[0].astype("f4"), "n": (X[1] * 99).astype(int), "status": 1, "tag": pd.Categorical(["x", "y"] * 1500)},
+        index,
+    )
     frame.to_parquet("a.parquet")
     cli("filter", "a.parquet", "-o", "b.parquet", *LOWPASS)
     got = pd.read_parquet("b.parquet")
@@ -256,5 +295,9 @@ def test_sigmf_is_complex_and_its_annotations_follow_the_rate(cli, tmp_path, tar
     (tmp_path / "a.sigmf-meta").write_text(json.dumps(meta))
     cli("filter", "a.sigmf-meta", "-o", target, "--decimate", 2)
     after = sigmf.fromfile(target)
-    assert_allclose(after.read_samples(), hofz.filter(sigmf.fromfile("a.sigmf-meta").read_samples(), [{"op": "resample", "down": 2}]), atol=1e-6)
+    assert_allclose(
+        after.read_samples(),
+        hofz.filter(sigmf.fromfile("a.sigmf-meta").read_samples(), [{"op": "resample", "down": 2}]),
+        atol=1e-6,
+    )
     assert after.get_annotations() == [{"core:sample_start": 50, "core:sample_count": 25}]

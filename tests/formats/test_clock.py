@@ -18,7 +18,13 @@ def chunk(request, monkeypatch):
 
 @pytest.mark.parametrize(
     ("times", "fs"),
-    [(N / 100, 100), ((N + JITTER) / 100, 100), (np.round(N / 400, 3), 400), (np.round(N / 750, 3), 750), (np.floor((N + 3) / 10), 10)],
+    [
+        (N / 100, 100),
+        ((N + JITTER) / 100, 100),
+        (np.round(N / 400, 3), 400),
+        (np.round(N / 750, 3), 750),
+        (np.floor((N + 3) / 10), 10),
+    ],
     ids=["exact", "jitter", "rounded", "coarsely rounded", "whole seconds"],
 )
 def test_even_time_has_no_gaps(times, fs):
@@ -39,7 +45,12 @@ def test_missing_time_is_located(dropped, jitter):
 
 @pytest.mark.parametrize(
     "times",
-    [np.cumsum(np.random.default_rng(0).exponential(1, 5000)), np.r_[N[:2500], N[:2500] * 1.25 + 2500], np.r_[N[:100], N[50:]], N**1.5],
+    [
+        np.cumsum(np.random.default_rng(0).exponential(1, 5000)),
+        np.r_[N[:2500], N[:2500] * 1.25 + 2500],
+        np.r_[N[:100], N[50:]],
+        N**1.5,
+    ],
     ids=["random", "rate changes", "goes back", "accelerates"],
 )
 def test_irregular_time_is_told(times):

@@ -20,7 +20,9 @@ import hofz
 USUAL_READERS = {
     "wav": soundfile.read,
     "flac": soundfile.read,
-    "edf": lambda path: [each.data for each in (edfio.read_bdf if path.suffix == ".bdf" else edfio.read_edf)(path).signals],
+    "edf": lambda path: [
+        each.data for each in (edfio.read_bdf if path.suffix == ".bdf" else edfio.read_edf)(path).signals
+    ],
     "hdf5": lambda path: h5py.File(path).close(),
     "mat": io.loadmat,
     "mseed": lambda path: pymseed.MS3TraceList.from_file(str(path), unpack_data=True),
@@ -39,7 +41,9 @@ def test_the_shared_checks_pass(shared, folder):
 
 @pytest.mark.parametrize("kind", [*USUAL_READERS, "text"])
 def test_each_survives_a_filter(shared, cli, tmp_path, kind):
-    entries = [each for each in json.loads((shared / "recordings/manifest.json").read_text()) if each["path"].startswith(kind)]
+    entries = [
+        each for each in json.loads((shared / "recordings/manifest.json").read_text()) if each["path"].startswith(kind)
+    ]
     assert entries
     steps = [{"op": "tf", "b": [0.5], "a": [1, -0.5], "phase": "zero"}]
     for entry in entries:

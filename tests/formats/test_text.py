@@ -17,11 +17,23 @@ MOMENTS = [datetime(2024, 3, 1, 5) + timedelta(hours=hour) for hour in range(72)
 DOUBLE = '[{"op": "fir", "taps": [2]}]'
 
 
-def saved(stamp="%Y-%m-%d %H:%M:%S", delimiter=",", number=str, missing="", header=("time", "Höhe", "y"), above=(), below=(), edit=list):
+def saved(
+    stamp="%Y-%m-%d %H:%M:%S",
+    delimiter=",",
+    number=str,
+    missing="",
+    header=("time", "Höhe", "y"),
+    above=(),
+    below=(),
+    edit=list,
+):
     def time(moment):
         return stamp(moment) if callable(stamp) else moment.strftime(stamp)
 
-    rows = [delimiter.join([time(t), number(x), missing if np.isnan(y) else number(y)]) for t, x, y in zip(MOMENTS, X, Y, strict=True)]
+    rows = [
+        delimiter.join([time(t), number(x), missing if np.isnan(y) else number(y)])
+        for t, x, y in zip(MOMENTS, X, Y, strict=True)
+    ]
     return "\n".join([*above, delimiter.join(header), *edit(rows), *below]) + "\n"
 
 
@@ -59,15 +71,25 @@ SPELLINGS = {
     "sep line": saved(delimiter=";", above=["sep=;"]),
     "units row": saved(edit=lambda rows: ["UTC,m,V", *rows]),
     "dashes for units": saved(edit=lambda rows: [",-,-", *rows]),
-    "comments": saved(header=("# time", "Höhe", "y"), above=["# made by a logger"], edit=lambda rows: [*rows[:30], "# battery, changed", *rows[30:]]),
+    "comments": saved(
+        header=("# time", "Höhe", "y"),
+        above=["# made by a logger"],
+        edit=lambda rows: [*rows[:30], "# battery, changed", *rows[30:]],
+    ),
     "repeated header": saved(edit=lambda rows: [*rows[:30], "time,Höhe,y", *rows[30:]]),
     "blank rows": saved(edit=lambda rows: [*rows[:30], "", ",,", *rows[30:]], below=["", ",,"]),
     "footer": saved(below=["Total,1.5,2.5", "End of file"]),
     "trailing delimiter": saved(edit=lambda rows: [f"{row}," for row in rows]),
     "ragged": saved(edit=lambda rows: [row.rstrip(",") for row in rows]),
     "newest first": saved(edit=lambda rows: rows[::-1]),
-    "counter and notes": saved(header=("time", "Höhe", "y", "record", "note"), edit=lambda rows: [f'{row},{n},"a,\nb"' for n, row in enumerate(rows)]),
-    "late text": saved(header=("time", "Höhe", "y", "event"), edit=lambda rows: [f"{row},{'stop' * (n == 70)}" for n, row in enumerate(rows)]),
+    "counter and notes": saved(
+        header=("time", "Höhe", "y", "record", "note"),
+        edit=lambda rows: [f'{row},{n},"a,\nb"' for n, row in enumerate(rows)],
+    ),
+    "late text": saved(
+        header=("time", "Höhe", "y", "event"),
+        edit=lambda rows: [f"{row},{'stop' * (n == 70)}" for n, row in enumerate(rows)],
+    ),
     **{f"missing as {mark}": saved(missing=mark) for mark in ("NaN", "#N/A", "null", "--", "-9999")},
 }
 FILES = {name: text.encode() for name, text in SPELLINGS.items()}
@@ -89,7 +111,9 @@ def test_every_spelling_reads_and_filters_as_the_clean_file(tmp_path, cli, monke
     monkeypatch.setattr(table, "_IN_MEMORY", chunk)
     (source := tmp_path / "in.csv").write_bytes(FILES[name])
     assert_is_the_table(source)
-    for target in ("out.csv", "out.parquet")[: 1 + (name in ("clean", "day first", "newest first", "counter and notes"))]:
+    for target in ("out.csv", "out.parquet")[
+        : 1 + (name in ("clean", "day first", "newest first", "counter and notes"))
+    ]:
         cli("filter", source, "-o", tmp_path / target, "--steps", DOUBLE)
         assert_is_the_table(tmp_path / target, 2)
 
@@ -144,7 +168,11 @@ def test_the_dialect_and_all_that_is_no_signal_are_kept(tmp_path, cli):
 
 @pytest.mark.parametrize("more", [[], ["--decimate", "2"]])
 def test_no_text_becomes_a_formula(tmp_path, cli, more):
-    rows = [["=title()"], ["time", "=cmd|x", "@note"], *([n, -n, text] for n, text in enumerate(["=1+1", "+A1", "-2+3", "@SUM(A1)"] * 3))]
+    rows = [
+        ["=title()"],
+        ["time", "=cmd|x", "@note"],
+        *([n, -n, text] for n, text in enumerate(["=1+1", "+A1", "-2+3", "@SUM(A1)"] * 3)),
+    ]
     with (tmp_path / "in.csv").open("w", newline="") as file:
         csv.writer(file).writerows(rows)
     cli("filter", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--steps", DOUBLE, *more)
@@ -154,7 +182,9 @@ def test_no_text_becomes_a_formula(tmp_path, cli, more):
 
 
 def test_resampling_makes_a_new_time_column_and_picks_the_carried_cells(tmp_path, cli):
-    (tmp_path / "in.csv").write_text("# rate: 10 Hz\ntime,v,tag\n" + "".join(f"{5 + n / 10},3,r{n}\n" for n in range(40) if not 20 <= n < 24))
+    (tmp_path / "in.csv").write_text(
+        "# rate: 10 Hz\ntime,v,tag\n" + "".join(f"{5 + n / 10},3,r{n}\n" for n in range(40) if not 20 <= n < 24)
+    )
     cli("filter", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--resample", 2.5)
     header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert header == ["time_s", "v", "tag"]

@@ -45,7 +45,9 @@ def test_slow_poles_lose_no_more_than_scipy(backend, rng, step):
 @pytest.mark.filterwarnings("ignore::hofz.HofzWarning")
 def test_a_double_integrator_is_exact_on_a_long_channel(backend):
     n = np.arange(1, 200_001)
-    np.testing.assert_array_equal(hofz.filter(np.ones(len(n)), [{"op": "tf", "b": [1], "a": [1, -2, 1]}], backend=backend), n * (n + 1) / 2)
+    np.testing.assert_array_equal(
+        hofz.filter(np.ones(len(n)), [{"op": "tf", "b": [1], "a": [1, -2, 1]}], backend=backend), n * (n + 1) / 2
+    )
 
 
 def test_a_cascade_of_high_order(backend, rng):
@@ -66,7 +68,9 @@ def test_fir(backend, rng, dtype, num_taps, shape):
 def test_large_taps_on_a_signal_in_their_stop_band(backend, num_taps):
     taps = 1e4 * signal.firwin(num_taps, 0.3, window=("kaiser", 14))
     x = (np.cos(np.pi * 0.9 * np.arange(20_000)) * np.hanning(20_000)).astype("f4")
-    naive.assert_accurate(hofz.filter(x, [{"op": "fir", "taps": taps}], backend=backend), np.convolve(x, taps)[:20_000], x)
+    naive.assert_accurate(
+        hofz.filter(x, [{"op": "fir", "taps": taps}], backend=backend), np.convolve(x, taps)[:20_000], x
+    )
 
 
 @pytest.mark.parametrize("step", [{"op": "fir", "taps": signal.firwin(255, 0.3)}, {"op": "moving_mean", "window": 300}])
@@ -82,13 +86,17 @@ def test_resampling_with_given_taps_is_scipys(backend, rng, dtype, up, down):
     x = (rng.standard_normal((2, 12_003)) + 3).astype(dtype)
     taps = signal.firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
     step = {"op": "resample", "up": up, "down": down, "taps": taps, "edges": "none"}
-    naive.assert_accurate(hofz.filter(x, [step], backend=backend), signal.resample_poly(x.astype(float), up, down, axis=1), x)
+    naive.assert_accurate(
+        hofz.filter(x, [step], backend=backend), signal.resample_poly(x.astype(float), up, down, axis=1), x
+    )
 
 
 def test_the_moving_mean_does_not_drift_after_a_spike(backend):
     x = np.full(50_000, 0.1)
     x[1000] = 1e18
-    np.testing.assert_allclose(hofz.filter(x, [{"op": "moving_mean", "window": 1000}], backend=backend)[2000:], 0.1, rtol=1e-13)
+    np.testing.assert_allclose(
+        hofz.filter(x, [{"op": "moving_mean", "window": 1000}], backend=backend)[2000:], 0.1, rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize("where", [0, 20_000, 33_333, 79_999])
@@ -147,7 +155,9 @@ def test_response_is_scipys(backend, rng, grid):
 )
 def test_group_delay_is_the_slope_of_the_phase(backend, step):
     freqs, nudge = np.array([30.0, 150, 420]), 1e-4
-    at, below, above = (hofz.response([step], 1000, freqs_hz=freqs + shift, backend=backend) for shift in (0, -nudge, nudge))
+    at, below, above = (
+        hofz.response([step], 1000, freqs_hz=freqs + shift, backend=backend) for shift in (0, -nudge, nudge)
+    )
     np.testing.assert_allclose(at.group_delay, -np.angle(above.h / below.h) / (4 * np.pi * nudge / 1000), rtol=1e-6)
 
 
@@ -161,7 +171,13 @@ def test_dft_of_any_length(backend, rng, n):
 
 @pytest.mark.parametrize(
     ("n", "m", "w", "a"),
-    [(300, 77, None, 1), (300, 500, None, 1.001j), (2000, 900, np.exp(-0.001j), np.exp(0.3j)), (3000, 400, 0.9999 * np.exp(-0.01j), 1.001), (50, 20, 0.9, 1)],
+    [
+        (300, 77, None, 1),
+        (300, 500, None, 1.001j),
+        (2000, 900, np.exp(-0.001j), np.exp(0.3j)),
+        (3000, 400, 0.9999 * np.exp(-0.01j), 1.001),
+        (50, 20, 0.9, 1),
+    ],
 )
 def test_chirp_z_is_the_z_transform_on_its_contour(backend, rng, n, m, w, a):
     x, log_w = rng.standard_normal(n), np.clongdouble(-2j * np.pi / m if w is None else np.log(np.clongdouble(w)))

@@ -12,7 +12,13 @@ INLINE = {"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [2]}]}
 
 @pytest.mark.parametrize(
     "headers",
-    [{"Origin": "http://other.example"}, {"Origin": "null"}, {"Origin": "http://127.0.0.1:1"}, {"Host": "rebound.example"}, {"Sec-Fetch-Site": "cross-site"}],
+    [
+        {"Origin": "http://other.example"},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Host": "rebound.example"},
+        {"Sec-Fetch-Site": "cross-site"},
+    ],
 )
 def test_another_origin_or_host_name_cannot_drive_it(service, headers):
     assert service.http.post("/v1/jobs", json=INLINE, headers=headers).status_code == 403
@@ -31,7 +37,16 @@ def test_paths_stay_inside_the_roots(service, root, tmp_path):
     (root / "folder").symlink_to(tmp_path)
     sibling = Path(f"{service.root}-2/a.wav")
     write_wav(sibling)
-    outside = [tmp_path / "secret.wav", root / "link.wav", root / "folder/secret.wav", f"{root}/../../log.txt", sibling, "a.wav", f"file://{sibling}", "ftp://127.0.0.1/a"]
+    outside = [
+        tmp_path / "secret.wav",
+        root / "link.wav",
+        root / "folder/secret.wav",
+        f"{root}/../../log.txt",
+        sibling,
+        "a.wav",
+        f"file://{sibling}",
+        "ftp://127.0.0.1/a",
+    ]
     for uri in map(str, outside):
         for route, body in (
             ("jobs", {"input": {"uri": uri}}),
@@ -40,7 +55,9 @@ def test_paths_stay_inside_the_roots(service, root, tmp_path):
             ("batches", {"input": {"glob": f"{root}/a*"}, "output": {"dir": uri}}),
         ):
             assert service.http.post(f"/v1/{route}", json=body | {"steps": LOWPASS}).status_code == 403, body
-    batch = service.submit({"input": {"glob": f"{root}/**/*.wav"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}, 60, "batches")
+    batch = service.submit(
+        {"input": {"glob": f"{root}/**/*.wav"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}, 60, "batches"
+    )
     assert (batch["counts"]["succeeded"], batch["counts"]["failed"]) == (1, 1)
     assert [path.name for path in (root / "out").rglob("*.wav")] == ["a.wav"]
 
@@ -68,10 +85,20 @@ def test_keys_limits_secrets_and_a_worker_on_another_disk(tmp_path):
     secrets = "first-key-123", "second-key-456", "redis-password-789"
     with redis_server(tmp_path / "redis", "--requirepass", secrets[2]) as port:
         url = f"redis://:{secrets[2]}@127.0.0.1:{port}/0"
-        settings = {"redis_url": url, "api_keys": ",".join(secrets[:2]), "max_body_bytes": 2000, "max_upload_bytes": 20_000, "log_level": "DEBUG"}
+        settings = {
+            "redis_url": url,
+            "api_keys": ",".join(secrets[:2]),
+            "max_body_bytes": 2000,
+            "max_upload_bytes": 20_000,
+            "log_level": "DEBUG",
+        }
         with (
             Stack(tmp_path / "gateway", workers=0, key=secrets[0], **settings) as stack,
-            Process(hofz_command("worker", "--workers", 1), tmp_path / "worker", {"HOFZ_REDIS_URL": url, "HOFZ_LOG_LEVEL": "DEBUG"}) as worker,
+            Process(
+                hofz_command("worker", "--workers", 1),
+                tmp_path / "worker",
+                {"HOFZ_REDIS_URL": url, "HOFZ_LOG_LEVEL": "DEBUG"},
+            ) as worker,
         ):
             upload = stack.upload(tmp_path / "a.wav")
             (stack.data / "store-id").write_text("as if on another machine")
@@ -91,14 +118,23 @@ def test_keys_limits_secrets_and_a_worker_on_another_disk(tmp_path):
                 stranger.headers["Authorization"] = f"Bearer {secrets[1]}"
                 assert stranger.get("/v1/jobs").json()["items"] == []
                 answers = [stranger.get(path + part) for part in ("", "/result", "/events", "/provenance")]
-                answers += [stranger.post(f"{path}/cancel"), stranger.delete(path), stranger.delete(f"/v1/files/{upload}")]
-                answers += [stranger.post("/v1/jobs", json={"input": given, "steps": LOWPASS}) for given in ({"file": upload}, {"job": job["id"]})]
+                answers += [
+                    stranger.post(f"{path}/cancel"),
+                    stranger.delete(path),
+                    stranger.delete(f"/v1/files/{upload}"),
+                ]
+                answers += [
+                    stranger.post("/v1/jobs", json={"input": given, "steps": LOWPASS})
+                    for given in ({"file": upload}, {"job": job["id"]})
+                ]
                 assert {answer.status_code for answer in answers} == {404}
 
             assert stack.http.post("/v1/jobs", content=b" " * 2001).status_code == 413
             assert stack.http.post("/v1/files", content=iter([b"1" * 15_000] * 2)).status_code == 413
             assert not list((stack.data / "tmp").iterdir())
-            exposed = json.dumps([each.cmdline() for each in stack.descendants() + worker.descendants()] + stack.redis.keys("*"))
+            exposed = json.dumps(
+                [each.cmdline() for each in stack.descendants() + worker.descendants()] + stack.redis.keys("*")
+            )
     assert not [secret for secret in secrets if secret in stack.log.read_text() + worker.log.read_text() + exposed]
 
 
@@ -107,6 +143,12 @@ def test_schemathesis_finds_no_server_error(tmp_path):
         (tmp_path / "schemathesis.toml").write_text("[parameters]\nwait = 0\n")
         options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing --suppress-health-check all"
         command = [Path(sys.executable).with_name("schemathesis"), "run", f"{stack.url}/openapi.json", *options.split()]
-        result = subprocess.run([*command, "--exclude-path-regex", "events|ready"], cwd=tmp_path, capture_output=True, text=True, timeout=400)
+        result = subprocess.run(
+            [*command, "--exclude-path-regex", "events|ready"],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=400,
+        )
     assert result.returncode == 0, result.stdout[-4000:]
     assert "crashed" not in stack.log.read_text()

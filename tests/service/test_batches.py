@@ -22,12 +22,19 @@ def place(request, cli, tmp_path):
     """A folder, and `hofz filter` in one of its three ways of working."""
     if request.param == "local":
         return tmp_path, lambda *arguments, **more: cli("filter", *arguments, **more)
-    url, folder = request.getfixturevalue("service").url, tmp_path if request.param == "uploaded" else request.getfixturevalue("root")
+    url, folder = (
+        request.getfixturevalue("service").url,
+        tmp_path if request.param == "uploaded" else request.getfixturevalue("root"),
+    )
     return folder, lambda *arguments, **more: cli("filter", *arguments, "--server", url, **more)
 
 
 def files(folder):
-    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file() and not path.name.endswith(".hofz.json"))
+    return sorted(
+        str(path.relative_to(folder))
+        for path in folder.rglob("*")
+        if path.is_file() and not path.name.endswith(".hofz.json")
+    )
 
 
 def test_a_tree_comes_back_and_a_rerun_does_only_what_is_needed(place):
@@ -61,17 +68,25 @@ def test_collisions_are_refused_up_front(place):
     folder, run = place
     write_wav(folder / "in/a.wav")
     np.save(folder / "in/a.npy", np.ones(9))
-    assert "would both become" in run(folder / "in", "-o", folder / "out", "--moving-mean", 2, "--format", "csv", fails=True).err
+    assert (
+        "would both become"
+        in run(folder / "in", "-o", folder / "out", "--moving-mean", 2, "--format", "csv", fails=True).err
+    )
     assert "never overwrites" in run(f"{folder}/in/*.wav", "-o", folder / "in", "--moving-mean", 2, fails=True).err
     assert "matches no recording" in run(f"{folder}/in/*.edf", "-o", folder / "out", "--moving-mean", 2, fails=True).err
     assert not (folder / "out").exists()
 
 
 @pytest.mark.parametrize("place", ["local", "on the service"], indirect=True)
-@pytest.mark.parametrize("steps", [LOWPASS, [{"op": "highpass", "cutoff_hz": 5, "phase": "zero"}, {"op": "resample", "up": 2, "down": 5}]])
+@pytest.mark.parametrize(
+    "steps", [LOWPASS, [{"op": "highpass", "cutoff_hz": 5, "phase": "zero"}, {"op": "resample", "up": 2, "down": 5}]]
+)
 def test_continuous_files_have_no_seams(place, steps):
     folder, run = place
-    parts = [write_wav(folder / f"in/hour{n}.wav", length, seed=n, channels=2) for n, length in enumerate([3001, 7, 900, 20_000] * 3)]
+    parts = [
+        write_wav(folder / f"in/hour{n}.wav", length, seed=n, channels=2)
+        for n, length in enumerate([3001, 7, 900, 20_000] * 3)
+    ]
     arguments = folder / "in", "-o", folder / "out", "--steps", json.dumps(steps), "--continuous"
 
     def check():
@@ -95,11 +110,15 @@ def test_continuous_files_with_a_pause_and_a_bad_one(cli, tmp_path):
         rows = [f"{np.datetime64('2024-01-01T00:00:00') + at},{x[at]}" for at in range(first, first + 100)]
         (tmp_path / f"in/{2 * n}.csv").write_text("\n".join(["time,x", *rows]))
     (tmp_path / "in/5.csv").write_text("nothing here")
-    result = cli("filter", tmp_path / "in", "-o", tmp_path / "out", "--lowpass", 0.1, "--zero-phase", "--continuous", fails=True)
+    result = cli(
+        "filter", tmp_path / "in", "-o", tmp_path / "out", "--lowpass", 0.1, "--zero-phase", "--continuous", fails=True
+    )
     assert "4 written" in result.out and "6.csv: filtering starts afresh" in result.err
     sos = signal.butter(4, 0.1, fs=1, output="sos")
     want = np.concatenate([signal.sosfiltfilt(sos, x[part]) for part in (slice(200), slice(250, 350), slice(400, 500))])
-    assert_allclose(np.concatenate([hofz.read(tmp_path / f"out/{n}.csv").channels[0].data for n in (0, 2, 4, 6)]), want, atol=1e-10)
+    assert_allclose(
+        np.concatenate([hofz.read(tmp_path / f"out/{n}.csv").channels[0].data for n in (0, 2, 4, 6)]), want, atol=1e-10
+    )
 
 
 def test_counts_retry_and_erasing(service, root):
@@ -108,7 +127,10 @@ def test_counts_retry_and_erasing(service, root):
     (root / "in/a.wav").write_bytes(b"bad")
     with hofz.Client(service.url) as client:
         batch = client.batch(f"{root}/in/**/*.wav", LOWPASS, root / "out")
-        assert (batch.status, batch.counts) == ("failed", {"queued": 0, "running": 0, "succeeded": 2, "failed": 1, "canceled": 0})
+        assert (batch.status, batch.counts) == (
+            "failed",
+            {"queued": 0, "running": 0, "succeeded": 2, "failed": 1, "canceled": 0},
+        )
         (failed,) = client.jobs(batch.id, "failed")
         assert failed.input == f"{root}/in/a.wav" and "WAV" in failed.error["detail"]
         write_wav(root / "in/a.wav")
@@ -124,12 +146,16 @@ def test_a_small_job_passes_a_large_batch_which_lists_in_pages_and_cancels(servi
     (root / "in").mkdir()
     for n in range(20_000):
         os.link(root / "one.wav", root / f"in/{n:05}.wav")
-    batch = service.submit({"input": {"glob": f"{root}/in"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}, route="batches")
+    batch = service.submit(
+        {"input": {"glob": f"{root}/in"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}, route="batches"
+    )
     until(lambda: service.job(batch)["counts"]["succeeded"])
     service.result({"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [1]}]})
     assert service.job(batch)["counts"]["queued"] > 10_000
     page = service.get(f"/v1/batches/{batch['id']}/jobs", cursor=19_000, limit=600)
-    assert [job["input"][-9:-4] for job in page["items"]] == list(map(str, range(19_000, 19_600))) and page["next"] == 19_600
+    assert [job["input"][-9:-4] for job in page["items"]] == list(map(str, range(19_000, 19_600))) and page[
+        "next"
+    ] == 19_600
     service.http.post(f"/v1/batches/{batch['id']}/cancel")
     ended = service.job(batch, wait=60)
     assert ended["status"] == "canceled" and ended["counts"]["succeeded"] + ended["counts"]["canceled"] == 20_000
@@ -159,7 +185,9 @@ def test_s3(tmp_path, cli, monkeypatch):
             assert "3 skipped" in cli(*arguments).out
             for uri in ("s3://private/in/a.wav", "s3://data/../private/in/a.wav", "s3://data-2/a.wav"):
                 assert stack.http.post("/v1/jobs", json={"input": {"uri": uri}, "steps": LOWPASS}).status_code == 403
-            answer = stack.result({"input": {"uri": "s3://data/in/a.wav"}, "steps": LOWPASS, "output": {"uri": "s3://data/one.wav"}})
+            answer = stack.result(
+                {"input": {"uri": "s3://data/in/a.wav"}, "steps": LOWPASS, "output": {"uri": "s3://data/one.wav"}}
+            )
             assert answer.content == s3.cat_file("data/out/a.wav")
         cli("filter", "s3://data/out/", "-o", tmp_path / "back", "--moving-mean", 1)
     assert files(tmp_path / "back") == NAMES

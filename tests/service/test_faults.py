@@ -27,7 +27,12 @@ def recovered(request):
     if "stack" in request.fixturenames:
         stack = request.getfixturevalue("stack")
         family = lambda: {each.pid for each in stack.descendants() if alive(each)}  # noqa: E731
-        until(lambda: len([each for each in stack.http.get("/v1/workers").json().get("items", []) if each["pid"] in family()]) == 2)
+        until(
+            lambda: (
+                len([each for each in stack.http.get("/v1/workers").json().get("items", []) if each["pid"] in family()])
+                == 2
+            )
+        )
 
 
 def kill(stack, victim):
@@ -48,13 +53,21 @@ def kill(stack, victim):
 
 @pytest.mark.parametrize(
     ("victim", "continuous"),
-    [*((each, False) for each in ("child", "worker", "gateway", "redis", "supervisor", "everything")), ("everything", True)],
+    [
+        *((each, False) for each in ("child", "worker", "gateway", "redis", "supervisor", "everything")),
+        ("everything", True),
+    ],
 )
 def test_kill_9_in_mid_batch(stack, victim, continuous):
     folder, count = stack.root / f"{victim}{continuous}", 300
     signals = [write_wav(folder / f"in/{n}.wav", 20_000, seed=n) for n in range(count)]
     steps = [LOWPASS[0] | {"phase": "zero"}]
-    body = {"input": {"glob": f"{folder}/in"}, "steps": steps, "output": {"dir": f"{folder}/out"}, "continuous": continuous}
+    body = {
+        "input": {"glob": f"{folder}/in"},
+        "steps": steps,
+        "output": {"dir": f"{folder}/out"},
+        "continuous": continuous,
+    }
     batch = stack.submit(body, route="batches")
     assert until(lambda: stack.job(batch)["counts"]["succeeded"]) < count
     kill(stack, victim)
@@ -106,7 +119,10 @@ def test_a_write_that_the_disk_refuses_fails_that_job_alone(stack):
         each.rlimit(resource.RLIMIT_FSIZE, (1 << 20, resource.RLIM_INFINITY))
     try:
         for ending in ("wav", "flac", "npy", "csv", "parquet", "h5", "edf", "mat", "tdms"):
-            job = stack.submit({"input": {"uri": str(source)}, "steps": LOWPASS, "output": {"uri": f"{source.parent}/out.{ending}"}}, wait=60)
+            job = stack.submit(
+                {"input": {"uri": str(source)}, "steps": LOWPASS, "output": {"uri": f"{source.parent}/out.{ending}"}},
+                wait=60,
+            )
             assert job["status"] == "failed" and "File too large" in job["error"]["detail"], ending
         assert stack.result(INLINE).json()["samples"] == [2]
     finally:
@@ -145,7 +161,10 @@ def test_sigterm_drains(tmp_path):
         assert stack.stop(signal.SIGTERM) == 0
         stack.command[-1] = "0"
         stack.start()
-        assert [(stack.job(job)["status"], stack.job(job)["attempts"]) for job in (running, waiting)] == [("succeeded", 1), ("queued", 0)]
+        assert [(stack.job(job)["status"], stack.job(job)["attempts"]) for job in (running, waiting)] == [
+            ("succeeded", 1),
+            ("queued", 0),
+        ]
         assert stack.http.get("/health/ready").status_code == 503 and "a worker" in stack.job(waiting)["waiting_for"]
 
 
@@ -169,4 +188,6 @@ def test_a_full_queue_says_429_and_priorities_order_it(tmp_path):
         refused = stack.http.post("/v1/jobs", json=INLINE)
         assert refused.status_code == 429 and int(refused.headers["Retry-After"]) > 0
         stack.http.post(f"/v1/jobs/{blocker['id']}/cancel")
-        assert [job["priority"] for job in sorted((stack.job(job, 60) for job in jobs), key=lambda job: job["started_at"])] == [0, 4, 9]
+        assert [
+            job["priority"] for job in sorted((stack.job(job, 60) for job in jobs), key=lambda job: job["started_at"])
+        ] == [0, 4, 9]

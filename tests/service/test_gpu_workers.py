@@ -10,10 +10,14 @@ JOB = {"input": {"samples": [4, 0, 0]}, "steps": [{"op": "tf", "b": [1], "a": [1
 
 def test_cuda_jobs_go_to_the_gpu_worker_which_is_replaced_after_a_fatal_error(tmp_path, tmp_path_factory):
     fault = tmp_path / "fault"
-    with Stack(tmp_path, workers=2, STAND_IN_FAULT=fault, **cupy_stand_in.environment(tmp_path_factory.getbasetemp())) as stack:
+    with Stack(
+        tmp_path, workers=2, STAND_IN_FAULT=fault, **cupy_stand_in.environment(tmp_path_factory.getbasetemp())
+    ) as stack:
         gpu, cpu = stack.get("/v1/workers")["items"]
         assert (gpu["backend"], gpu["self_test"], cpu["backend"]) == ("cuda", "passed", "cpu")
-        assert {(job["worker"], job["backend"]) for job in (stack.submit(JOB, 60) for _ in range(5))} == {(gpu["name"], "cuda")}
+        assert {(job["worker"], job["backend"]) for job in (stack.submit(JOB, 60) for _ in range(5))} == {
+            (gpu["name"], "cuda")
+        }
         fault.touch()
         job = stack.submit(JOB, 60)
         assert (job["status"], job["attempts"]) == ("succeeded", 2)
@@ -22,7 +26,9 @@ def test_cuda_jobs_go_to_the_gpu_worker_which_is_replaced_after_a_fatal_error(tm
 
 
 def test_a_failed_self_test_is_loud_and_the_cpu_takes_over(tmp_path, tmp_path_factory):
-    with Stack(tmp_path, workers=1, STAND_IN_FAULT="wrong", **cupy_stand_in.environment(tmp_path_factory.getbasetemp())) as stack:
+    with Stack(
+        tmp_path, workers=1, STAND_IN_FAULT="wrong", **cupy_stand_in.environment(tmp_path_factory.getbasetemp())
+    ) as stack:
         (worker,) = stack.get("/v1/workers")["items"]
         assert worker["backend"] == "cpu" and worker["self_test"].startswith("failed")
         assert "THE GPU IS NOT USED" in stack.log.read_text()

@@ -31,8 +31,10 @@ def test_inline_samples(service):
 
 
 def test_an_upload_comes_back_filtered_with_a_report(service, tmp_path):
-    x = write_wav(tmp_path / "ü \"a\".wav", channels=2)
-    accepted = service.http.post("/v1/jobs", json={"input": {"file": service.upload(tmp_path / "ü \"a\".wav")}, "steps": LOWPASS})
+    x = write_wav(tmp_path / 'ü "a".wav', channels=2)
+    accepted = service.http.post(
+        "/v1/jobs", json={"input": {"file": service.upload(tmp_path / 'ü "a".wav')}, "steps": LOWPASS}
+    )
     assert accepted.status_code == 202
     job = service.get(accepted.headers["Location"], wait=60)
     assert (job["status"], job["backend"], job["progress"]) == ("succeeded", "cpu", 1)
@@ -64,7 +66,9 @@ def test_the_other_kinds(service, root):
     assert at_two["samples"] == {"re": [2.75], "im": [0]}
 
     response = {"kind": "response", "fs": 8000, "n": 2_500_000}
-    assert_allclose(array(service.result(response | {"steps": LOWPASS}))[::5000], signal.freqz_sos(SOS, 500)[1], atol=1e-12)
+    assert_allclose(
+        array(service.result(response | {"steps": LOWPASS}))[::5000], signal.freqz_sos(SOS, 500)[1], atol=1e-12
+    )
     bank = response | {"bank": [LOWPASS, MEAN], "n": 64, "quantity": "group_delay"}
     assert_allclose(array(service.result(bank)), [hofz.response(LOWPASS, 8000, 64).group_delay, [0.5] * 64])
     assert service.result(bank | {"output": {"format": "csv"}}).text.startswith("freq_hz,group_delay0,group_delay1\n0,")
@@ -91,9 +95,18 @@ def test_the_openapi_examples_run(service, tmp_path, root):
     write_wav(root / "in/a.wav")
     upload = service.upload(root / "in/a.wav")
     for path, examples in EXAMPLES.items():
-        assert set(service.get("/openapi.json")["paths"][path]["post"]["requestBody"]["content"]["application/json"]["examples"]) == set(examples)
+        assert set(
+            service.get("/openapi.json")["paths"][path]["post"]["requestBody"]["content"]["application/json"][
+                "examples"
+            ]
+        ) == set(examples)
         for body in examples.values():
-            text = json.dumps(body).replace("the-id-of-an-upload", upload).replace("/archive", f"{root}/in").replace("/clean", f"{root}/out")
+            text = (
+                json.dumps(body)
+                .replace("the-id-of-an-upload", upload)
+                .replace("/archive", f"{root}/in")
+                .replace("/clean", f"{root}/out")
+            )
             answer = service.http.post(path, content=text, params={"wait": 60}).raise_for_status().json()
             assert answer.get("status", "succeeded") == "succeeded", answer
 
@@ -105,7 +118,11 @@ def steps(**step):
 @pytest.mark.parametrize(
     ("body", "status", "words"),
     [
-        (steps(op="lowpass", cutoff_hz=600), 422, "steps[0].cutoff_hz: 600 Hz is not below half the sample rate (500 Hz)"),
+        (
+            steps(op="lowpass", cutoff_hz=600),
+            422,
+            "steps[0].cutoff_hz: 600 Hz is not below half the sample rate (500 Hz)",
+        ),
         (steps(op="lowpass", cutoff=40), 422, "steps[0].cutoff: is not a known field"),
         (steps(op="lowpas"), 422, "steps[0].op: 'lowpas' is not one of fir"),
         (steps(op="tf", b=[1], a=[1, -1.5]), 422, "radius 1.5"),
@@ -167,7 +184,9 @@ def test_events_follow_a_job_and_cancel_frees_its_worker(service):
     job = service.running(slow_job(600))
     with service.http.stream("GET", f"/v1/jobs/{job['id']}/events") as stream:
         lines = stream.iter_lines()
-        assert next(lines) == "event: progress" and json.loads(next(lines).removeprefix("data: "))["status"] == "running"
+        assert (
+            next(lines) == "event: progress" and json.loads(next(lines).removeprefix("data: "))["status"] == "running"
+        )
         until(lambda: any(worker["job"] == job["id"] for worker in service.get("/v1/workers")["items"]))
         assert service.http.post(f"/v1/jobs/{job['id']}/cancel").json()["status"] == "canceled"
         assert [line for line in lines if line.startswith("event")][-1] == "event: canceled"

@@ -27,10 +27,14 @@ EXAMPLE = Path(__file__).parents[2] / "examples/pipeline.py"
 def test_the_example_runs_where_hofz_cannot_be_imported(service, root):
     signals = [write_wav(root / f"{n}.wav", seed=n) for n in range(3)]
     blocked = f"import runpy, sys; sys.modules['hofz'] = None; runpy.run_path({str(EXAMPLE)!r}, run_name='__main__')"
-    result = subprocess.run([sys.executable, "-c", blocked, service.redis_url, *sorted(root.iterdir())], capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", blocked, service.redis_url, *sorted(root.iterdir())], capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
     found, want = json.loads(result.stdout), hofz.filter(signals, LOWPASS, 8000)
-    assert_allclose([soundfile.read(path)[0] for path in (found["alone"], *found["chord"])], [want[0], *want], atol=1e-6)
+    assert_allclose(
+        [soundfile.read(path)[0] for path in (found["alone"], *found["chord"])], [want[0], *want], atol=1e-6
+    )
     assert_allclose(soundfile.read(found["chain"])[0], hofz.filter(want[0], [{"op": "resample", "down": 2}]), atol=1e-6)
 
 
@@ -86,7 +90,9 @@ def test_webhooks_and_chains_survive_a_restart(tmp_path, listener):
         listener.status, refused = 200, len(listener.calls)
         stack.start()
         until(lambda: len(listener.calls) > refused and not stack.redis.exists("hofz:outbox:webhook"))
-        assert json.loads(until(lambda: stack.redis.get(f"celery-task-meta-{last.id}")))["result"]["uri"].endswith(".npy")
+        assert json.loads(until(lambda: stack.redis.get(f"celery-task-meta-{last.id}")))["result"]["uri"].endswith(
+            ".npy"
+        )
     assert {path for path, _, _ in listener.calls} == {"/hook?token=hush"}
     assert len({headers["webhook-id"] for _, headers, _ in listener.calls}) == 1
     message = Webhook(SECRET).verify(listener.calls[-1][2], listener.calls[-1][1])
@@ -102,12 +108,20 @@ def test_a_batch_has_a_webhook_and_endings_reach_a_consumer_group(service, root,
     _, headers, content = until(lambda: listener.calls)[0]
     assert Webhook(SECRET).verify(content, headers)["data"]["counts"]["succeeded"] == 1
     ((_, entries),) = service.redis.xreadgroup("readers", "me", {"hofz:events": ">"})
-    assert [(each["type"], each["uri"]) for _, each in entries][-2:] == [("job.succeeded", f"{root}/out/a.wav"), ("batch.succeeded", "")]
+    assert [(each["type"], each["uri"]) for _, each in entries][-2:] == [
+        ("job.succeeded", f"{root}/out/a.wav"),
+        ("batch.succeeded", ""),
+    ]
 
 
-@pytest.mark.parametrize(("url", "status"), [("http://localhost:1/", 403), ("http://a@127.0.0.1:1/", 422), ("file:///x", 422), ("http://127.0.0.1:x/", 422)])
+@pytest.mark.parametrize(
+    ("url", "status"),
+    [("http://localhost:1/", 403), ("http://a@127.0.0.1:1/", 422), ("file:///x", 422), ("http://127.0.0.1:x/", 422)],
+)
 def test_a_webhook_url_is_checked_at_submit(service, url, status):
-    assert service.http.post("/v1/jobs", json=INLINE | {"webhook": {"url": url, "secret": SECRET}}).status_code == status
+    assert (
+        service.http.post("/v1/jobs", json=INLINE | {"webhook": {"url": url, "secret": SECRET}}).status_code == status
+    )
 
 
 def test_an_allowed_name_may_not_lead_to_a_private_address(listener, monkeypatch):

@@ -26,12 +26,16 @@ class KernelFault(Exception):
 def build(code, mode, folder):
     program = Path(folder) / f"shim-{mode}-{hashlib.sha256((code + SHIM.read_text()).encode()).hexdigest()[:16]}"
     if not program.exists():
-        expanded = subprocess.run(["g++", "-E", "-xc++", "-"], input=code, text=True, capture_output=True, check=True).stdout
+        expanded = subprocess.run(
+            ["g++", "-E", "-xc++", "-"], input=code, text=True, capture_output=True, check=True
+        ).stdout
         names = re.findall(r"__global__ void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)\(", expanded)
         listing = ", ".join(f'describe("{name}", {name})' for name in names)
         source = f'#include "{SHIM}"\n{code}\nint main() {{ return serve({{{listing}}}); }}\n'
         options = ["-std=c++20", "-ffp-contract=off", "-fno-strict-aliasing", "-pthread", *FLAGS[mode]]
-        subprocess.run(["g++", *options, "-xc++", "-", "-o", f"{program}.{os.getpid()}"], input=source, text=True, check=True)
+        subprocess.run(
+            ["g++", *options, "-xc++", "-", "-o", f"{program}.{os.getpid()}"], input=source, text=True, check=True
+        )
         os.replace(f"{program}.{os.getpid()}", program)
     return program
 
@@ -42,7 +46,9 @@ class Program:
         command = ["setarch", platform.machine(), "-R"] * (mode != "plain") + [build(code, mode, folder)]
         self.errors, self.lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
         environment = os.environ | {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self.errors, env=environment)
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self.errors, env=environment
+        )
         listed = [each.split() for each in self.process.stdout.readline().decode().split(";")[:-1]]
         self.signatures = {name: parameters for name, *parameters in listed}
 
@@ -67,7 +73,9 @@ class Program:
         message = [numbers(list(self.signatures).index(name), grid, block, len(arrays))]
         message += [numbers(each.nbytes) + each.tobytes() for each in arrays.values()] + [numbers(len(arguments))]
         for each in arguments:
-            message.append(numbers(list(arrays).index(each.ctypes.data), 0) if isinstance(each, np.ndarray) else numbers(-1, each))
+            message.append(
+                numbers(list(arrays).index(each.ctypes.data), 0) if isinstance(each, np.ndarray) else numbers(-1, each)
+            )
         with self.lock:
             self.process.stdin.write(b"".join(message))
             self.process.stdin.flush()

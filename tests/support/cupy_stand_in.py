@@ -18,7 +18,9 @@ def environment(build_folder):
 def _take_modules():
     import hofz.kernels.cuda as package
 
-    names = [name for name in sys.modules if name.split(".")[0] in ("cupy", "cupyx") or name.startswith("hofz.kernels.cuda.")]
+    names = [
+        name for name in sys.modules if name.split(".")[0] in ("cupy", "cupyx") or name.startswith("hofz.kernels.cuda.")
+    ]
     taken = {name: sys.modules.pop(name) for name in names if not name.endswith(".probe")}
     for name in taken:
         vars(package).pop(name.rpartition(".")[2], None)

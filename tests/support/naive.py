@@ -72,7 +72,9 @@ def apply_stage(stage, x):
             out = centered(stage, piece, start, stop == len(x))
         else:
             has_steady_state = not isinstance(stage.coefficients, Recursive) or stage.coefficients.stable
-            out = one_pass(stage.coefficients.ratios, piece, has_steady_state and (start > 0 or stage.edges == "settle"))
+            out = one_pass(
+                stage.coefficients.ratios, piece, has_steady_state and (start > 0 or stage.edges == "settle")
+            )
         y[stage.output_length(start) : stage.output_length(stop)] = out
     return y
 

@@ -44,7 +44,13 @@ def write_wav(path, samples=4000, seed=0, channels=1):
 def slow_job(seconds=1.0):
     """A job that computes for very roughly that long, in short pieces."""
     points = {"n": 20_000, "m": int(seconds * 100_000)}
-    return {"kind": "ztransform", "input": {"samples": [0.001] * points["n"]}, "m": points["m"], "w": {"re": [0.6], "im": [0.8]}, "output": {"format": "npy"}}
+    return {
+        "kind": "ztransform",
+        "input": {"samples": [0.001] * points["n"]},
+        "m": points["m"],
+        "w": {"re": [0.6], "im": [0.8]},
+        "output": {"format": "npy"},
+    }
 
 
 class Process:
@@ -57,7 +63,9 @@ class Process:
 
     def start(self):
         with self.log.open("w") as log:
-            self.process = psutil.Popen(self.command, cwd=self.folder, env=self.environment, stdout=log, stderr=subprocess.STDOUT)
+            self.process = psutil.Popen(
+                self.command, cwd=self.folder, env=self.environment, stdout=log, stderr=subprocess.STDOUT
+            )
 
     def printed(self, pattern):
         def found():
@@ -110,8 +118,12 @@ class Stack(Process):
         super().start()
         self.url = self.printed(r"serving at (\S+)")[1]
         self.redis_url = self.environment.get("HOFZ_REDIS_URL") or self.printed(r"Redis: (\S+)")[1]
-        self.redis = redis.Redis.from_url(self.redis_url.replace("redis+socket", "unix"), decode_responses=True, protocol=2)
-        self.http = httpx.Client(base_url=self.url, timeout=90, headers={"Authorization": f"Bearer {self.key}"} if self.key else {})
+        self.redis = redis.Redis.from_url(
+            self.redis_url.replace("redis+socket", "unix"), decode_responses=True, protocol=2
+        )
+        self.http = httpx.Client(
+            base_url=self.url, timeout=90, headers={"Authorization": f"Bearer {self.key}"} if self.key else {}
+        )
 
     def get(self, path, **query):
         return self.http.get(path, params=query).raise_for_status().json()
@@ -134,11 +146,17 @@ class Stack(Process):
         return self.http.get(job["result"]["url"]).raise_for_status()
 
     def upload(self, path):
-        return self.http.post("/v1/files", params={"name": Path(path).name}, content=Path(path).read_bytes()).raise_for_status().json()["id"]
+        return (
+            self.http.post("/v1/files", params={"name": Path(path).name}, content=Path(path).read_bytes())
+            .raise_for_status()
+            .json()["id"]
+        )
 
     def child(self, word):
         """The supervisor's children whose command line holds the word."""
-        return until(lambda: [each for each in self.process.children() if alive(each) and word in " ".join(each.cmdline())])
+        return until(
+            lambda: [each for each in self.process.children() if alive(each) and word in " ".join(each.cmdline())]
+        )
 
     def worker_of(self, job):
         pid = next(each["pid"] for each in self.get("/v1/workers")["items"] if each["name"] == job["worker"])

@@ -32,8 +32,16 @@ def test_nvrtc_compiles_every_kernel_without_spills(source, architecture):
 def offered(module, path):
     """Each public name of the stand-in, with the keywords that it takes."""
     for name, value in vars(module).items():
-        own = name in ("default", "device", "deferred") or inspect.ismodule(value) or name in ("Buffer", "Program", "MemoryPool")
-        if own or (name.startswith("_") and not (inspect.isclass(module) and hasattr(value, "keywords"))) or (path, name) == ("cupy.cuda.Stream", "use"):
+        own = (
+            name in ("default", "device", "deferred")
+            or inspect.ismodule(value)
+            or name in ("Buffer", "Program", "MemoryPool")
+        )
+        if (
+            own
+            or (name.startswith("_") and not (inspect.isclass(module) and hasattr(value, "keywords")))
+            or (path, name) == ("cupy.cuda.Stream", "use")
+        ):
             continue
         keywords = getattr(value, "keywords", None)
         if keywords is None and callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
@@ -71,13 +79,19 @@ def test_the_stand_in_offers_only_what_cupy_has(tmp_path):
         import cupyx
         from cupy.cuda import cufft
 
-        names = [each for module in (cupy, cupyx, cupy.cuda, cupy.cuda.runtime, cupy.cuda.driver, cufft) for each in offered(module, module.__name__)]
+        names = [
+            each
+            for module in (cupy, cupyx, cupy.cuda, cupy.cuda.runtime, cupy.cuda.driver, cufft)
+            for each in offered(module, module.__name__)
+        ]
         names += offered(cupy.MemoryPool, "cupy.cuda.MemoryPool")
     assert len(names) > 80
 
     def check(listed):
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        return subprocess.run([sys.executable, "-c", CHECK], input=json.dumps(listed), text=True, capture_output=True, env=environment)
+        return subprocess.run(
+            [sys.executable, "-c", CHECK], input=json.dumps(listed), text=True, capture_output=True, env=environment
+        )
 
     assert (result := check(names)).returncode == 0, result.stderr
     assert check([("cupy.ndarray.get", ["pinned"], None)]).returncode != 0

@@ -73,7 +73,14 @@ def test_auto_picks_the_device_and_a_device_array_stays_there(stand_in, rng):
     assert choose_backend()[1].endswith("passed its self-test")
     x = rng.standard_normal((2, 50_000)).astype("f4")
     on_device, before = stand_in.asarray(x), stand_in.device.counts["downloaded"]
-    y = hofz.filter(on_device, [{"op": "sos", "sos": SOS, "phase": "zero"}, {"op": "moving_mean", "window": 40}, {"op": "resample", "down": 3}])
+    y = hofz.filter(
+        on_device,
+        [
+            {"op": "sos", "sos": SOS, "phase": "zero"},
+            {"op": "moving_mean", "window": 40},
+            {"op": "resample", "down": 3},
+        ],
+    )
     assert isinstance(y, stand_in.ndarray) and y.shape == (2, 16_667)
     assert stand_in.device.counts["downloaded"] - before < 100
     assert isinstance(hofz.Stream(IIR).process(on_device), stand_in.ndarray)
@@ -108,7 +115,9 @@ def test_out_of_memory_retries_with_smaller_blocks(stand_in, rng, on_device):
     given, steps = stand_in.asarray(x) if on_device else x, [*IIR, {"op": "fir", "taps": [100.0, 1.0]}]
     stand_in.device.largest_allocation = x.nbytes
     y = hofz.filter(given, steps, backend="cuda")
-    np.testing.assert_allclose(y.get() if on_device else y, signal.lfilter([100, 1], 1, signal.sosfilt(SOS, x)), atol=1e-4)
+    np.testing.assert_allclose(
+        y.get() if on_device else y, signal.lfilter([100, 1], 1, signal.sosfilt(SOS, x)), atol=1e-4
+    )
     assert stand_in.device.counts["out of memory"] and stand_in.device.counts["freed"]
 
 

@@ -105,7 +105,9 @@ for _name in ("reshape", "transpose", "swapaxes", "copy", "all", "any"):
 for _name in ("sum", "max", "min"):
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name), "axis"))
 ndarray.astype = _on_device(np.ndarray.astype, "order", "copy")
-for _name in "add radd iadd sub rsub isub mul rmul imul truediv rtruediv itruediv mod pow and neg abs invert gt ge ne".split():  # noqa: SIM905
+for (
+    _name
+) in "add radd iadd sub rsub isub mul rmul imul truediv rtruediv itruediv mod pow and neg abs invert gt ge ne".split():  # noqa: SIM905
     setattr(ndarray, f"__{_name}__", _on_device(getattr(np.ndarray, f"__{_name}__")))
 
 
@@ -119,7 +121,9 @@ empty = _on_device(_poisoned, first_is_array=False)
 zeros, ones, full = (_on_device(each, first_is_array=False) for each in (np.zeros, np.ones, np.full))
 arange = _on_device(np.arange, "dtype", first_is_array=False)
 ascontiguousarray = _on_device(np.ascontiguousarray, "dtype")
-concatenate, stack, split, cumsum = (_on_device(each, "axis") for each in (np.concatenate, np.stack, np.split, np.cumsum))
+concatenate, stack, split, cumsum = (
+    _on_device(each, "axis") for each in (np.concatenate, np.stack, np.split, np.cumsum)
+)
 searchsorted = _on_device(np.searchsorted, "side")
 where, flatnonzero, isfinite, maximum = map(_on_device, (np.where, np.flatnonzero, np.isfinite, np.maximum))
 exp, sin, sinc, rint = map(_on_device, (np.exp, np.sin, np.sinc, np.rint))
