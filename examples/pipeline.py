@@ -11,7 +11,6 @@ import sys
 from celery import Celery, chain, chord
 
 app = Celery("pipeline", broker=sys.argv[1], backend=sys.argv[1])
-app.conf.task_default_queue = "pipeline"
 
 
 @app.task(name="pipeline.collect")

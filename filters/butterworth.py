@@ -23,15 +23,16 @@ def butterworth(band: str, order: int, turns: list[float]) -> Host:
         pairs: list[tuple[complex, ...]] = [(warped[0] * p, warped[0] * q) for p, q in prototype]
         pairs += [(complex(-warped[0]),)] * (order % 2)
         scale = warped[0] if band == "lowpass" else 1.0
-        zeros: list[complex] = [-1 if band == "lowpass" else 1] * order + [0] * (order % 2)
+        zeros = [complex(-1 if band == "lowpass" else 1)] * order + [0j] * (order % 2)
     else:
         width, centre = warped[1] - warped[0], math.sqrt(warped[0] * warped[1])
 
-        def split(pole: complex) -> tuple[complex, complex]:
+        def split(pole: complex) -> tuple[complex, ...]:
             offset = cmath.sqrt((pole * width / 2) ** 2 - centre**2)
             return pole * width / 2 + offset, pole * width / 2 - offset
 
-        pairs = [(half, half.conjugate()) for pole in upper for half in split(pole)] + [split(-1)] * (order % 2)
+        pairs = [(half, half.conjugate()) for pole in upper for half in split(pole)]
+        pairs += [split(-1)] * (order % 2)
         scale = width if band == "bandpass" else 1 + centre**2
         zeros = [1, -1] * order if band == "bandpass" else [(1 + 1j * centre) / (1 - 1j * centre)] * order
     gain = scale**order / math.prod(abs(1 - pole) for pair in pairs for pole in pair)
@@ -39,7 +40,7 @@ def butterworth(band: str, order: int, turns: list[float]) -> Host:
     digital = [sorted(((1 + pole) / (1 - pole) for pole in pair), key=abs, reverse=True) for pair in pairs]
     rows = []
     for poles in sorted(digital, key=lambda pair: -abs(pair[0])):  # the sharpest poles get the nearest zeros
-        zeros.sort(key=lambda zero: abs(zero - poles[0]))  # noqa: B023
+        zeros.sort(key=lambda zero: abs(zero - poles[0]))
         first = zeros.pop(0)
         second = first.conjugate() if band == "bandstop" else zeros.pop(0)
         p, q = (*poles, 0)[:2]

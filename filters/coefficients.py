@@ -151,9 +151,8 @@ class Recursive:
         """The logarithm of the largest |H| on a circle about the origin that encloses the poles."""
         near_dc = np.geomspace(1e-7, 0.05, 24)
         angles = np.concatenate([np.angle(self.poles[:512]), np.linspace(-np.pi, np.pi, 129), near_dc, -near_dc])
-        powers = (np.exp(-1j * angles) / radius)[None] ** np.flatnonzero(
-            used := (self.b != 0).any(0) | (self.a != 0).any(0)
-        )[:, None]
+        used = (self.b != 0).any(0) | (self.a != 0).any(0)
+        powers = (np.exp(-1j * angles) / radius)[None] ** np.flatnonzero(used)[:, None]
         with np.errstate(all="ignore"):
             above, below = (abs(np.einsum("rk,kp->rp", part[:, used], powers)) for part in (self.b, self.a))
             return float(np.log(np.maximum(above, 1e-300) / np.maximum(below, 1e-18)).sum(0).max())
@@ -225,7 +224,8 @@ def from_polynomials(b: Host, a: Host, state: Host | None = None) -> Coefficient
     if degree_to_solve(a) > MAX_DEGREE:
         raise SpecError(f"a: its order is {len(a) - 1:,}; the limit is {MAX_DEGREE:,} (combs may be longer). Use sos.")
     size = max(len(b), len(a), 2)
-    whole = Recursive(*(np.pad(part / a[0], (0, size - len(part)))[None] for part in (b, a)), state)
+    above, below = (np.pad(part / a[0], (0, size - len(part)))[None] for part in (b, a))
+    whole = Recursive(above, below, state)
     if state is not None or whole.is_complex or size - 1 > REFINED_DEGREE or (size > 3 and not whole.stable):
         return whole
     sos = sections_of(b, a)

@@ -79,7 +79,10 @@ def to_json(array: Any) -> Any:
     if array.dtype.kind == "c":
         return {"re": to_json(array.real), "im": to_json(array.imag)}
     finite = np.isfinite(array)
-    return array.tolist() if finite.all() else np.where(finite, array.astype(object), None).tolist()
+    if not finite.all():
+        array = array.astype(object)
+        array[~finite] = None
+    return array.tolist()
 
 
 def numbers(most: int, least: int = 1, *, columns: int | None = None, real: bool = False) -> tuple[Any, ...]:

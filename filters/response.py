@@ -220,7 +220,8 @@ class _Evaluation:
             return xp.full(len(self.turns), part.order / 2 - self.stage.advance)
         if not isinstance(part, Recursive) or part.real_sections is None:
             return sum(self._delay_of(b) - self._delay_of(a) for b, a in part.ratios) - self.stage.advance
-        # With (P, Q, D) of `half_angle_form`, a quadratic delays by 1 - D (P c^2 + Q s^2) / |P c^2 - Q s^2 + 2j D s c|^2.
+        # With (P, Q, D) of `half_angle_form`, a quadratic delays by
+        # 1 - D (P c^2 + Q s^2) / |P c^2 - Q s^2 + 2j D s c|^2.
         turns = abs(self.turns - xp.rint(self.turns))
         ss, cc = (xp.maximum(xp.sin(np.pi * half) ** 2, 1e-100) for half in (turns, 0.5 - turns))
         form, delay = half_angle_form(part.real_sections), xp.zeros(len(turns))

@@ -52,6 +52,11 @@ def _quadratic(a: complex, b: complex, c: complex | None = None) -> list[complex
     return [larger, c / larger if larger else 0]
 
 
+def _divided(p: list[Fraction], root: int) -> list[Fraction]:
+    """The quotient of p by z - root, followed by the remainder."""
+    return list(accumulate(p[1:], lambda rest, c: rest * root + c, initial=p[0]))
+
+
 def _refined(p: Host) -> Host:
     """Aberth's iteration on exactly evaluated values.
 
@@ -61,7 +66,7 @@ def _refined(p: Host) -> Host:
     if p.dtype.kind == "f":
         exact = [Fraction(c) for c in p.tolist()]
         for known in (1, -1):
-            while not (quotient := list(accumulate(exact, lambda rest, c: rest * known + c)))[-1]:  # noqa: B023
+            while not (quotient := _divided(exact, known))[-1]:
                 exact, found = quotient[:-1], [*found, known]
         pairs = [(c, Fraction(0)) for c in exact]
     else:

@@ -274,7 +274,8 @@ def _adapter() -> TypeAdapter[list[Step]]:
 
 def parse_steps(steps: Any) -> tuple[Step, ...]:
     """Checks a list of steps, or one step."""
-    return tuple(validated(_adapter(), [steps] if isinstance(steps, Mapping | BaseModel) else steps, "steps"))
+    checked = validated(_adapter(), [steps] if isinstance(steps, Mapping | BaseModel) else steps, "steps")
+    return tuple(checked)
 
 
 def dump_steps(steps: Any) -> list[dict[str, Any]]:

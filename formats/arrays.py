@@ -124,7 +124,7 @@ def _track(recording: Recording, options: ReadOptions, variable: Variable, varia
     ]
     times = max(clocks, key=lambda each: each.folder == variable.folder, default=None)
     stated = variable.facts().get("time_axis")
-    hint = shape[stated] if stated in (0, 1) and len(shape) == 2 else times and times.data.size
+    hint = shape[stated] if stated in (0, 1) and len(shape) == 2 else times.data.size if times else None
     axis = time_axis(shape, options, recording, hint)
     times = times if times and times.data.size == shape[axis] > 1 else None
     count, unit = shape[1 - axis] if len(shape) == 2 else 1, variable.fact(_UNIT)

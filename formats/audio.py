@@ -33,7 +33,7 @@ class _Original:
 
 
 def _chunks(recording: Recording, options: ReadOptions) -> list[tuple[bytes, bytes]]:
-    found = []
+    found: list[tuple[bytes, bytes]] = []
     with recording.path.open("rb") as file:
         magic, total, long_size = file.read(12)[:4], os.fstat(file.fileno()).st_size, 0
         while magic in (b"RIFF", b"RIFX", b"RF64") and len(header := file.read(8)) == 8 and len(found) < 1000:
@@ -95,19 +95,21 @@ def write(output: Output) -> None:
         large = track.length * channels * encode.dtype.itemsize > 0xFF00_0000 or output.path.suffix == ".rf64"
         container = "RF64" if large else original.container if original and original.container == "RF64" else "WAV"
 
-    with output.path.open("wb+") as file:
-        with soundfile.SoundFile(
+    with (
+        output.path.open("wb+") as file,
+        soundfile.SoundFile(
             file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False
-        ) as sound:
-            soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)  # it halves the speed
-            for tag, value in original.tags.items() if original and not original.chunks else ():
-                setattr(sound, tag, value)
-            try:
-                for block in encode.blocks(track):
-                    sound.write(interleaved(block << 8 if name == "int24" else block))
-            except (soundfile.LibsndfileError, AssertionError):
-                os.write(file.fileno(), bytes(1 << 16))  # raises the system's own error, if that is the cause
-                raise
+        ) as sound,
+    ):
+        soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)  # it halves the speed
+        for tag, value in original.tags.items() if original and not original.chunks else ():
+            setattr(sound, tag, value)
+        try:
+            for block in encode.blocks(track):
+                sound.write(interleaved(block << 8 if name == "int24" else block))
+        except (soundfile.LibsndfileError, AssertionError):
+            os.write(file.fileno(), bytes(1 << 16))  # raises the system's own error, if that is the cause
+            raise
     if original and original.chunks:
         _append(output.path, container, _moved(original.chunks, output))
 

@@ -31,7 +31,8 @@ _TIME_NAME = re.compile(
     rf"(?: ?(?:in )?(?:{'|'.join(_UNIT_WORDS.values())}|utc|gmt|local|elapsed|unix|epoch))*"
 )
 _NO_SIGNAL = re.compile(
-    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask|mask|"
+    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask|"
+    r"mask|"
     r"id|serial|counter|label)(?: ?\d+)?$|^(?:status|trigger|event) "
 )
 _CHUNK = 1 << 20
@@ -85,7 +86,7 @@ def parse_iso(text: Any) -> int | None:
 
 @dataclass
 class Timeline:
-    """Where rows lie on an even grid. `skipped[k]` grid points in all lie before row `gap_rows[k]` and the later ones."""
+    """Where rows lie on an even grid. From row `gap_rows[k]` on, `skipped[k]` grid points in all were passed over."""
 
     rows: int
     fs: float | None = None
@@ -228,7 +229,8 @@ def analyse(times: Callable[[], Iterable[Host]], rows: int) -> Timeline:
         if len(local) and np.ptp(local) > 0.12:
             return Timeline(
                 rows,
-                irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz to {1 / (step * local.min()):.4g} Hz",
+                irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz "
+                f"to {1 / (step * local.min()):.4g} Hz",
             )
         spanned, intervals = spanned + plain.sum() * step, intervals + len(plain)
         jitter = max(jitter, float(abs(plain - 1).max(initial=0)))

@@ -37,7 +37,7 @@ class _Trace:
 
 
 def _samples(path: Path, records: list[tuple[int, int, int]], dtype: np.dtype, samples: int) -> Iterator[Host]:
-    done, parts, held = 0, [], 0
+    done, parts, held = 0, list[Host](), 0
     with path.open("rb") as file:
         for position, offset, size in records:
             if parts and (position > done or held >= samples):

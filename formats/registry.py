@@ -34,7 +34,8 @@ ENDINGS = {ending: name for name, (_, endings) in FORMATS.items() for ending in 
 _EXTRAS = {"h5py": "hdf5", "pymseed": "mseed", "nptdms": "tdms"}
 _SIGNATURES = {
     b"RIFF": "wav", b"RIFX": "wav", b"RF64": "wav", b"fLaC": "flac", b"\x93NUMPY": "npy", b"PAR1": "parquet",
-    b"\x89HDF": "hdf5", b"\xffBIOSEMI": "bdf", b"MS\x03": "mseed", b"TDSm": "tdms", b"MATLAB 5": "mat", b"MATLAB 7": "mat",
+    b"\x89HDF": "hdf5", b"\xffBIOSEMI": "bdf", b"MS\x03": "mseed", b"TDSm": "tdms",
+    b"MATLAB 5": "mat", b"MATLAB 7": "mat",
 }  # fmt: skip
 
 

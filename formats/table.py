@@ -22,7 +22,9 @@ from hofz.kernels.protocol import Host
 
 _IN_MEMORY = 32 << 20
 _COUNTER_NAME = re.compile(
-    r"|unnamed: \d+|index level \d+|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?(?: ?(?:index|idx|number|num|no|nr|count))?"
+    r"|unnamed: \d+|index level \d+"
+    r"|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?"
+    r"(?: ?(?:index|idx|number|num|no|nr|count))?"
 )
 
 

@@ -80,7 +80,8 @@ def write(output: Output) -> None:
         for group in source.groups():
             for channel in group.channels():
                 properties = _unscaled(channel.properties)
-                if track := tracks.get(channel.path):
+                if channel.path in tracks:
+                    track = tracks[channel.path]
                     if track.fs and track.fs != _rate(properties):
                         properties["wf_increment"] = 1 / track.fs
                     write_track(track, [(group.name, channel.name, properties)])

@@ -26,7 +26,7 @@ def _on_device(x: Any) -> bool:
 def as_signal(x: Any, name: str = "x") -> Array:
     """An array of numbers with at least one axis. Masked values and None become NaN."""
     if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biufc":
-        x = x.astype(output_dtype(x.dtype)).filled(np.nan)
+        x = np.ma.filled(x.astype(output_dtype(x.dtype)), np.nan)
     elif not _on_device(x):
         try:
             x = np.asarray(x)

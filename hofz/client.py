@@ -128,9 +128,7 @@ class Client:
 
     def _json(self, method: str, path: str, body: Any = None, key: str | None = None, **query: Any) -> Record:
         content = None if body is None else json.dumps(_plain(body)).encode()
-        headers = (
-            {} if body is None else {"Content-Type": "application/json", "Idempotency-Key": key or uuid.uuid4().hex}
-        )
+        headers = {"Content-Type": "application/json", "Idempotency-Key": key or uuid.uuid4().hex}
         query = {name: value for name, value in query.items() if value}
         response = self._retrying(
             lambda: self._http.request(method, path, content=content, headers=headers, params=query)
@@ -251,9 +249,9 @@ class Client:
                     return self._json(method, f"/v1/batches/{id}{action}")
             raise
 
-    def retry(self, batch: str) -> Record:
-        """Queues a batch's failed and canceled jobs again."""
-        return self._json("POST", f"/v1/batches/{batch}/retry")
+    def retry(self, id: str) -> Record:
+        """Queues a batch's failed and canceled jobs again; or submits such a job again, as a new one."""
+        return self._either(id, "POST", "/retry")
 
     def workers(self) -> list[Record]:
         return list(map(Record, self._json("GET", "/v1/workers")["items"]))
@@ -292,14 +290,10 @@ class Client:
         try:
             for name, path in files.items():
                 uploads[name] = self.upload(path, lambda share: report(share / 4))
-            job = self.submit(
-                request, wait=0.5, **{name: {**request.get(name, {}), "file": id} for name, id in uploads.items()}
-            )
-            job = (
-                job
-                if job["status"] in ENDED
-                else self.wait(job, progress and (lambda share: report(1 / 4 + share / 2)))
-            )
+            inputs = {name: {**request.get(name, {}), "file": id} for name, id in uploads.items()}
+            job = self.submit({**request, **inputs}, wait=0.5)
+            if job["status"] not in ENDED:
+                job = self.wait(job, progress and (lambda share: report(1 / 4 + share / 2)))
             if job["status"] != "succeeded":
                 raise JobError(job)
             self.download(job["id"], target, lambda share: report(3 / 4 + share / 4))

@@ -26,7 +26,8 @@ def celery_app(settings: Settings) -> Any:
     app.conf.update(
         accept_content=["json"],
         result_accept_content=["json"],
-        task_default_queue=QUEUES["any"],
+        # A foreign chain's next step is sent from here. One that names no queue goes to Celery's default, as it would.
+        task_routes={FILTER: {"queue": QUEUES["any"]}},
         task_acks_late=True,
         task_publish_retry=False,
         broker_connection_max_retries=None,

@@ -13,7 +13,7 @@ import orjson
 from hofz.jobs import planning, storage, webhooks
 from hofz.jobs.broker import Bell
 from hofz.jobs.ledger import Kind, Ledger, Record, new_id
-from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, checked_design
+from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, checked_design, parse_job
 from hofz.jobs.store import STORED, Deployment
 from hofz.kernels.errors import HofzError, SpecError
 
@@ -125,6 +125,18 @@ class Desk:
             most=None if continuation else self.ledger.settings.max_queued_jobs,  # a message cannot be refused
         )
         return self._accepted(reply, entry["lane"])
+
+    def resubmit(self, id: str, owner: str, key: str | None) -> str:
+        """A failed or canceled job's request as a new job, so that the old one still ends only once."""
+        job = self.find("job", id, owner)
+        if "batch" in job:
+            raise ConflictError("job: it belongs to a batch. Retry the batch.")
+        if job["status"] not in ("failed", "canceled"):
+            raise ConflictError(f"job: its status is {job['status']}; only failed and canceled jobs are retried.")
+        if (text := self.ledger.text("job", id, "request")) is None:
+            raise ConflictError("job: its request was over 1 MiB, and has not been kept. Submit it again.")
+        raw = orjson.loads(text) | ({"webhook": json.loads(job["webhook"])} if "webhook" in job else {})
+        return self.submit(parse_job(raw), raw, owner, key)
 
     def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
         checked_design(request.steps, request.input.fs, rate_may_come=True)

@@ -5,7 +5,7 @@ for i = 2, #ARGV, 2 do a[ARGV[i]] = ARGV[i + 1] end
 local clock = call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local ENDED = {succeeded = true, failed = true, canceled = true}
-local CHUNK, WORKER_SECONDS, MAX_QUEUED_BYTES = 500, 6, 2 ^ 30
+local CHUNK, WORKER_SECONDS, MAX_QUEUED_BYTES, MAX_RETRY_BYTES = 500, 6, 2 ^ 30, 2 ^ 20
 
 local function job_key(id) return 'hofz:job:' .. id end
 local function batch_key(id) return 'hofz:batch:' .. id end
@@ -79,8 +79,9 @@ local function finish(job, status, error)
     end
   else
     call('ZREM', 'hofz:ready:' .. job.lane, job.id)
-    call('HINCRBY', 'hofz:queued', 'bytes', -call('STRLEN', key .. ':request'))
-    call('DEL', key .. ':request')
+    local size = call('STRLEN', key .. ':request')
+    call('HINCRBY', 'hofz:queued', 'bytes', -size)
+    if status == 'succeeded' or size > MAX_RETRY_BYTES then call('DEL', key .. ':request') end
     for used in string.gmatch(job.uses or '', '%S+') do
       if call('EXISTS', 'hofz:' .. used) == 1 then
         call('HINCRBY', 'hofz:' .. used, 'users', -1)

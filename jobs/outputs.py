@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -49,8 +50,11 @@ def recipe(request: JobRequest) -> dict[str, Any]:
     if bank := getattr(request, "bank", None):
         found["bank"] = list(map(dump_steps, bank))
     for name, given in request.inputs.items():
-        options = given.model_dump(mode="json", include={*ReadOptions.model_fields, "samples"}, exclude_defaults=True)
+        options = given.model_dump(mode="json", include={*ReadOptions.model_fields}, exclude_defaults=True)
         found["read" if name == "input" else f"read_{name}"] = options
+        if given.samples is not None:
+            digest = hashlib.sha256(given.samples.tobytes()).hexdigest()
+            found[f"inline_{name}"] = {"shape": list(given.samples.shape), "sha256": digest}
     return found | ({"dtype": request.output.dtype} if request.output.dtype else {})
 
 
@@ -75,7 +79,8 @@ class Placement:
         ending = os.path.splitext(self.target)[1].lower()
         if ending not in ENDINGS and all(os.path.splitext(uri)[1].lower() != ending for uri in self.sources.values()):
             raise SpecError(
-                f"output: the ending of {os.path.basename(self.target)} names no format. Use one such as .wav, .csv or .npy."
+                f"output: the ending of {os.path.basename(self.target)} names no format. "
+                "Use one such as .wav, .csv or .npy."
             )
         self.recipe = recipe(self.request)
         self.fingerprint = provenance.fingerprint(self.recipe, [self.identities, self.series])
@@ -101,9 +106,9 @@ class Placement:
     def run(self, produce: Produce, token: str = "local", seal: Callable[[], None] = lambda: None) -> Outcome:
         """`seal` is called just before publishing, and raises if the job is no longer this attempt's."""
         if self.check() == "current":
-            record = provenance.load(self.target) or {}
+            made = provenance.load(self.target) or {}
             return Outcome(
-                record.get("backend", ""), record.get("warnings", []), skipped=True, reports=record.get("filters", [])
+                made.get("backend", ""), made.get("warnings", []), skipped=True, reports=made.get("filters", [])
             )
         with storage.explained(self.target, "written"), ExitStack() as stack:
             folder = stack.enter_context(storage.staging(self.target, token))

@@ -130,7 +130,8 @@ class FilterJob(BaseJob):
         plan = checked_design(self.steps, self.input.fs, rate_may_come=samples is None)
         if plan and samples is not None and (size := plan.output_length(samples.size)) > MAX_INLINE_OUTPUT:
             raise SpecError(
-                f"input.samples: the result would have {size:,} values; the limit inline is {MAX_INLINE_OUTPUT:,}. Upload a file."
+                f"input.samples: the result would have {size:,} values; the limit inline is {MAX_INLINE_OUTPUT:,}. "
+                "Upload a file."
             )
 
 

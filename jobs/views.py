@@ -29,14 +29,14 @@ class Result(BaseModel):
     clipped_samples: int = 0
 
 
-class Times(BaseModel):
+class Entry(BaseModel):
+    id: str  # first, so that a shell script can cut it out
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
 
 
-class Job(Times):
-    id: str
+class Job(Entry):
     kind: str
     status: Status
     progress: float
@@ -54,8 +54,7 @@ class Job(Times):
     result: Result | None
 
 
-class Batch(Times):
-    id: str
+class Batch(Entry):
     status: Status
     progress: float
     priority: int

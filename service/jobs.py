@@ -121,6 +121,12 @@ def cancel_job(id: str, context: Shared, owner: Owner) -> Any:
     return context.look("job", id, owner)
 
 
+@router.post("/v1/jobs/{id}/retry", status_code=202, response_model=Job)
+async def retry_job(id: str, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
+    """Submits a failed or canceled job's request again, as a new job."""
+    return await accepted(context, "job", await run_in_threadpool(context.desk.resubmit, id, owner, key), owner, wait)
+
+
 @router.delete("/v1/jobs/{id}", status_code=204)
 def delete_job(id: str, context: Shared, owner: Owner) -> None:
     """Cancels and forgets the job, and erases its result unless that went to `output.uri`."""

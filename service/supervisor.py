@@ -1,4 +1,4 @@
-"""`hofz serve` and `hofz worker`: starts Valkey, the gateway and workers, keeps them running, and stops them in order."""
+"""`hofz serve` and `hofz worker`: starts Valkey, the gateway and workers, revives them, and stops them in order."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def _say(text: str) -> None:
 
 
 def _gpus(settings: Settings) -> list[str]:
-    """What CUDA_VISIBLE_DEVICES should be for each GPU's worker. Another process asks: the gateway's side has no CuPy."""
+    """CUDA_VISIBLE_DEVICES for each GPU's worker. Another process asks, so that this one never loads CuPy."""
     if settings.backend not in ("auto", "cuda"):
         return []
     script = "import json, hofz.kernels.cuda.probe as p; s = p.survey(); print(json.dumps([len(s.devices), s.summary]))"

@@ -19,7 +19,7 @@ _SEGMENT = 4096
 
 def preview(recording: Recording, request: PreviewJob, meter: Meter) -> dict[str, Any]:
     traces: list[dict[str, Any]] = []
-    shown = []
+    shown: list[tuple[Track, list[int]]] = []
     for track in recording.tracks:
         room = MAX_CHANNELS - sum(len(rows) for _, rows in shown)
         if rows := [index for index, channel in enumerate(track.channels) if channel.signal][:room]:

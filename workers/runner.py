@@ -1,4 +1,4 @@
-"""Runs one job on local files: read, compute, write. Where the files come from and go to is `jobs.outputs`'s concern."""
+"""Runs one job on local files: read, compute, write. `jobs.outputs` fetches and publishes them."""
 
 from __future__ import annotations
 
@@ -158,9 +158,8 @@ def _computed(
     def transform(row: Host) -> Host:
         bench.meter.check()
         if isinstance(request, requests.DftJob):
-            return backend.to_host(
-                backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse)
-            )[0]
+            spectrum = backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse)
+            return backend.to_host(spectrum).ravel()
         if request.z is not None:
             return transforms.ztransform(backend, row, request.z.astype(complex), bench.meter.check)
         w, a = (None if value is None else complex(value[0]) for value in (request.w, request.a))
@@ -196,17 +195,20 @@ def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, 
         outcome.warnings = [note for plan in outcome.designs for note in plan.warnings]
         return
 
-    def column(name: str, dtype: np.dtype, blocks: Callable[[int], Iterator[Host]]) -> Track:
-        return Track((Channel(name),), None, grid.n, dtype, blocks)
+    step = max(bench.block_samples // len(responses), 2048)
 
-    step, names = max(bench.block_samples // len(responses), 2048), [request.quantity]
-    names = [f"{request.quantity}{index}" for index in range(len(responses))] if request.bank else names
-    tracks = [column("freq_hz", np.dtype(float), lambda _: values(responses[0], "freqs_hz", step))]
-    for name, response in zip(names, responses, strict=True):
-        for suffix, part in {".re": np.real, ".im": np.imag}.items() if dtype.kind == "c" else [("", np.real)]:
-            tracks.append(
-                column(name + suffix, np.dtype(float), lambda _, r=response, p=part: map(p, values(r, samples=step)))
-            )  # type: ignore[misc]
+    def column(name: str, response: Response, quantity: str, part: Callable[[Host], Host] = np.real) -> Track:
+        return Track(
+            (Channel(name),), None, grid.n, np.dtype(float), lambda _: map(part, values(response, quantity, step))
+        )
+
+    tracks = [column("freq_hz", responses[0], "freqs_hz")]
+    for index, response in enumerate(responses):
+        name = f"{request.quantity}{index if request.bank else ''}"
+        if dtype.kind == "c":
+            tracks += [column(f"{name}.re", response, "h"), column(f"{name}.im", response, "h", np.imag)]
+        else:
+            tracks.append(column(name, response, request.quantity))
     designs, outcome.designs = outcome.designs, []
     write_tracks(Recording(Path("response"), "npy"), tracks, request, target, outcome, meter)
     outcome.designs = designs

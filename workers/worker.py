@@ -161,7 +161,8 @@ class Worker:
 
     def _run(self, claim: Claim) -> None:
         job, meter, fields = claim.job, Meter(), dict[str, Any]()
-        self.current, status, failure = (job, meter), "succeeded", None
+        self.current, status = (job, meter), "succeeded"
+        failure: Exception | None = None
         self._share_cores(claim.busy_workers)
         try:
             fields = self._attempt(claim, meter).run()

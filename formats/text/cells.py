@@ -17,10 +17,10 @@ from hofz.formats.table import Column, Table
 from hofz.kernels.protocol import Host
 
 MISSING = frozenset(
-    ["", "-", "--", "---", "----", "\u2013", "\u2014", ".", "?", "*", "**", "***", "mm", "na", "n/a", "n.a.", "nan", "-nan",
-     "+nan", "nat", "<na>", "null", "none", "nil", "missing", "nodata", "no data", "nd", "n.d.", "\\n", "#n/a", "#na", "#nv",
-     "#num!", "#value!", "#div/0!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf", "-1.#inf", "inf", "-inf", "+inf", "infinity",
-     "-infinity"]
+    ["", "-", "--", "---", "----", "\u2013", "\u2014", ".", "?", "*", "**", "***", "mm", "na", "n/a", "n.a.",
+     "nan", "-nan", "+nan", "nat", "<na>", "null", "none", "nil", "missing", "nodata", "no data", "nd", "n.d.", "\\n",
+     "#n/a", "#na", "#nv", "#num!", "#value!", "#div/0!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf", "-1.#inf",
+     "inf", "-inf", "+inf", "infinity", "-infinity"]
 )  # fmt: skip
 _GROUPING = "['\u2019 ]"
 _MINUS = "\u2212"

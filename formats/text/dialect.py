@@ -254,5 +254,5 @@ def _describe_columns(dialect: Dialect, options: ReadOptions) -> None:
                 f"in {example!r} the comma could be a decimal mark or group thousands. Give --decimal , or ."
             )
         if len(own - {"?"}) == 2:  # mixed: the rarer spelling will be reported with its line
-            certain = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}  # noqa: B023
+            certain = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}
         dialect.decimals.append(options.decimal or (certain.pop() if len(certain) == 1 else "."))

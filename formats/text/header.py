@@ -13,13 +13,17 @@ _BETWEEN = r"""[\s"']*(?:[(\[](?P<before>[^)\]]*)[)\]])?[\s"':=,;|]*"""
 _RATE = (
     r"(?:(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq(?:uency)?)|^\W*rate|\bfs|\bsfreq|abtastrate)(?:_hz)?"
 )
-_PERIOD = r"(?:(?:sampl(?:e|ing)|time|scan)[ _]?(?:interval|period|step)|delta[ _]?[xt]|\bdt|(?:\bx[ _]?|^\W*)increment|^\W*interval)"
+_PERIOD = (
+    r"(?:(?:sampl(?:e|ing)|time|scan)[ _]?(?:interval|period|step)"
+    r"|delta[ _]?[xt]|\bdt|(?:\bx[ _]?|^\W*)increment|^\W*interval)"
+)
 _STATEMENTS = {
     power: re.compile(rf"{name}{_BETWEEN}{_VALUE}[ ,;\t]*(?P<after>[a-zµ/]*)", re.I)
     for name, power in ((_RATE, 1), (_PERIOD, -1))
 }
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-1%]|.*[/°^].*|[kMmµunp]?(?:V|A|s|g|m|Hz|Pa|W|N|K|T)|volts?|deg\w*|sec\w*|hPa|dB|rpm|ppm|counts?|TS|RN",
+    r"[\[(].*[\])]|[-1%]|.*[/°^].*|[kMmµunp]?(?:V|A|s|g|m|Hz|Pa|W|N|K|T)|volts?|deg\w*|sec\w*|hPa|dB|rpm|ppm|counts?|"
+    r"TS|RN",
     re.I,
 )
 _SUFFIX = re.compile(r".*?[(\[]([^()\[\]:]*[^()\[\]\d:][^()\[\]:]*)[)\]]\s*|.*?, ([^\s(]+)(?: \(.*\))?")

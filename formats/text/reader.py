@@ -91,7 +91,8 @@ class _Parser:
         notes = self.recording.warnings
         if self.dialect.footer:
             notes.append(
-                f"the lines from {self.footer_line} on are no data, and are kept as a footer: {self.dialect.footer[0][:60]!r}."
+                f"the lines from {self.footer_line} on are no data, and are kept as a footer: "
+                f"{self.dialect.footer[0][:60]!r}."
             )
         if self.blank_lines:
             notes.append(f"{self.blank_lines:,} blank lines in the only column are taken as missing values.")
@@ -107,7 +108,8 @@ class _Parser:
             if len(found) == 1 and 2 * self.peaks[index] < abs(value := found.pop()) and self.options.missing is None:
                 self.table.sentinels[index] = value
                 notes.append(
-                    f"{value:g} in column {self.columns[index].name!r} is taken as missing. If it is a value, give --missing ''."
+                    f"{value:g} in column {self.columns[index].name!r} is taken as missing. "
+                    "If it is a value, give --missing ''."
                 )
         self.dialect.rows = []
         self.table.finish(self.recording, self.options, self.stated_fs)
@@ -220,7 +222,8 @@ class _Parser:
                 and number < first_line + text.rstrip().count("\n")
             ):
                 raise FormatError(
-                    f"line {number} has {len(row)} cells, but the table has {width} columns. Mend it, or check --delimiter."
+                    f"line {number} has {len(row)} cells, but the table has {width} columns. "
+                    "Mend it, or check --delimiter."
                 )
             kept.append((number, (row + [""] * width)[:width]))
         if kept:
@@ -233,7 +236,8 @@ class _Parser:
         column = self.columns[index]
         if column.role == "time":
             return FormatError(
-                f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. Mend it, or give --time-column none and --fs."
+                f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. "
+                "Mend it, or give --time-column none and --fs."
             )
         if not np.isfinite(column.sample).any() and len(self.signals) > 1 and not self.options.channels:
             return _TextAfterAll(index)

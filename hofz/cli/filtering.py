@@ -140,7 +140,8 @@ def _rehearse(options: Namespace, files: Iterable[dict[str, str]], total: int | 
             print(f"{entry['action']:5} {entry['input']} -> {entry['output']} {entry.get('reason', '')}".rstrip())
         rest = f" {total - len(entries):,} more are not listed." if total and total > len(entries) else ""
         print(
-            f"Dry run: {counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail.{rest}"
+            "Dry run: "
+            f"{counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail.{rest}"
         )
     return int(counts["fail"] > 0)
 
@@ -165,10 +166,8 @@ def _batch(options: Namespace, request: dict[str, Any]) -> int:
             counts[verdict] += 1
             if verdict == "failed":
                 failures.append({"input": source, "error": notes[0]})
-                print(
-                    f"failed: {source}: {notes[0].removeprefix(os.path.basename(source) + ': ').removeprefix(source + ': ')}",
-                    file=sys.stderr,
-                )
+                reason = notes[0].removeprefix(f"{os.path.basename(source)}: ").removeprefix(f"{source}: ")
+                print(f"failed: {source}: {reason}", file=sys.stderr)
             elif verdict == "written":
                 warn(notes, source)
     if options.json:
@@ -176,7 +175,8 @@ def _batch(options: Namespace, request: dict[str, Any]) -> int:
     elif not options.quiet or failures:
         again = " Run it again to retry only those." if failures else ""
         print(
-            f"{counts['written']:,} written, {counts['skipped']:,} skipped (up to date), {counts['failed']:,} failed.{again}"
+            f"{counts['written']:,} written, {counts['skipped']:,} skipped (up to date), {counts['failed']:,} "
+            f"failed.{again}"
         )
     return int(bool(failures))
 

@@ -267,7 +267,7 @@ def build_parser() -> argparse.ArgumentParser:
         "",
         "show ID",
         "result ID -o clean.wav",
-        "retry BATCH_ID",
+        "retry ID",
         "submit @job.json",
     )
     actions = ("list", "show", "wait", "result", "cancel", "retry", "delete", "submit", "workers")

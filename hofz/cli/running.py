@@ -20,7 +20,7 @@ from hofz.workers.meter import Meter
 @contextmanager
 def progress_bar(label: str, quiet: bool = False) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal, once the work has taken half a second."""
-    start, bars = time.monotonic(), []
+    start, bars = time.monotonic(), list[Any]()
 
     def report(share: float) -> None:
         if not bars and not quiet and time.monotonic() - start > 0.5 and sys.stderr.isatty():

@@ -160,7 +160,8 @@ def test_rates_and_small_shapes(tmp_path, text, fs, values):
 
 
 def test_the_dialect_and_all_that_is_no_signal_are_kept(tmp_path, cli):
-    text = "Station;Köln\r\nZeit;Nr;U [V];Status;Ort\r\n00:00:02;0003;1,5;4;a b\r\n00:00:01;0002;NaN;0;c\r\n00:00:00;0001;0,25;4;d\r\n"
+    text = "Station;Köln\r\nZeit;Nr;U [V];Status;Ort\r\n"
+    text += "00:00:02;0003;1,5;4;a b\r\n00:00:01;0002;NaN;0;c\r\n00:00:00;0001;0,25;4;d\r\n"
     (tmp_path / "in.csv").write_bytes(text.encode("cp1252"))
     cli("filter", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--steps", DOUBLE)
     assert (tmp_path / "out.csv").read_bytes() == text.replace("1,5", "3").replace("0,25", "0,5").encode("cp1252")

@@ -141,7 +141,8 @@ def test_keys_limits_secrets_and_a_worker_on_another_disk(tmp_path):
 def test_schemathesis_finds_no_server_error(tmp_path):
     with Stack(tmp_path, workers=0) as stack:  # no webhook host or bucket is allowed, so nothing can leave the machine
         (tmp_path / "schemathesis.toml").write_text("[parameters]\nwait = 0\n")
-        options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing --suppress-health-check all"
+        options = "--checks not_a_server_error --max-examples 25 --seed 1"
+        options += " --phases examples,fuzzing --suppress-health-check all"
         command = [Path(sys.executable).with_name("schemathesis"), "run", f"{stack.url}/openapi.json", *options.split()]
         result = subprocess.run(
             [*command, "--exclude-path-regex", "events|ready"],

@@ -30,6 +30,13 @@ def test_inline_samples(service):
     assert service.result({"input": {"samples": [2] * 100_000}, "steps": MEAN}).json()["samples"] == [1] + [2] * 99_999
 
 
+def test_inline_samples_into_a_file_are_redone_only_if_they_differ(service, root):
+    output = {"output": {"uri": f"{root}/a.npy"}, "steps": MEAN}
+    jobs = [service.submit({"input": {"samples": x}} | output, wait=60) for x in ([2, 4], [2, 4], [2, 6])]
+    assert [job["result"]["skipped"] for job in jobs] == [False, True, False]
+    assert list(np.load(root / "a.npy")) == [1, 4]
+
+
 def test_an_upload_comes_back_filtered_with_a_report(service, tmp_path):
     x = write_wav(tmp_path / 'ü "a".wav', channels=2)
     accepted = service.http.post(
@@ -60,8 +67,8 @@ def test_the_other_kinds(service, root):
     for mode in ("full", "same", "valid"):
         body = {"kind": "convolve", "impulse_response": {"file": service.upload(root / "h.wav")}, "mode": mode}
         assert_allclose(array(service.result(body | given | npy)), signal.convolve(x, h, mode), atol=2e-5)
-    assert_allclose(array(service.result({"kind": "dft"} | given))[0], np.fft.fft(x), atol=1e-4)
-    assert_allclose(array(service.result({"kind": "ztransform", "m": 9} | given))[0], signal.czt(x, 9), atol=1e-6)
+    assert_allclose(array(service.result({"kind": "dft"} | given)), np.fft.fft(x), atol=1e-4)
+    assert_allclose(array(service.result({"kind": "ztransform", "m": 9} | given)), signal.czt(x, 9), atol=1e-6)
     at_two = service.result({"kind": "ztransform", "input": {"samples": [1, 2, 3]}, "z": [2]}).json()
     assert at_two["samples"] == {"re": [2.75], "im": [0]}
 
@@ -158,6 +165,17 @@ def test_a_bad_file_fails_its_job_and_leaves_no_result(service, tmp_path):
     assert job["status"] == "failed" and "a.wav: it is no readable WAV file" in job["error"]["detail"]
     assert service.http.get(f"/v1/jobs/{job['id']}/result").status_code == 409
     assert not list((service.data / "results" / job["id"]).rglob("*"))
+
+
+def test_a_failed_job_is_retried_as_a_new_one(service, root):
+    (root / "a.wav").write_bytes(b"not yet")
+    failed = service.submit({"input": {"uri": f"{root}/a.wav"}, "steps": LOWPASS}, wait=60)
+    write_wav(root / "a.wav")
+    with hofz.Client(service.url) as client:
+        again = client.wait(client.retry(failed["id"]))
+        assert (again.status, client.job(failed["id"]).status) == ("succeeded", "failed")
+        with pytest.raises(hofz.ServiceError, match="only failed and canceled"):
+            client.retry(again.id)
 
 
 def test_an_idempotency_key_makes_one_job(service):

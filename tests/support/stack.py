@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from pathlib import Path
 import httpx
 import numpy as np
 import psutil
+import pytest
 import redis
 import soundfile
 
@@ -28,6 +30,11 @@ def until(condition, seconds=60):
                 return value
         time.sleep(0.03)
     raise AssertionError(f"still not so after {seconds} s")
+
+
+def missing(program):
+    """Skips the test for want of a program, except in CI."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
 
 
 def free_port():
@@ -169,6 +176,8 @@ class Stack(Process):
 @contextmanager
 def redis_server(folder, *options, port=None):
     """Debian's redis-server. Gives its port."""
+    if not shutil.which("redis-server"):
+        missing("redis-server")
     port = port or free_port()
     with Process(["redis-server", *options, "--port", port, "--bind", "127.0.0.1", "--dir", folder], folder) as server:
         server.printed("Ready to accept")

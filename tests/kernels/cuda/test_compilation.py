@@ -67,7 +67,7 @@ for path, keywords, constant in json.load(sys.stdin):
             text = str(inspect.signature(real))
         except (TypeError, ValueError):
             text = ""
-        text += (real.__doc__ or "").split("\\n")[0] + (" ".join(re.findall(r"^ +(\\w+) \\(", real.__doc__ or "", re.M)))
+        text += (real.__doc__ or "").split("\\n")[0] + " ".join(re.findall(r"^ +(\\w+) \\(", real.__doc__ or "", re.M))
         assert all(re.search(rf"\\b{each}\\b", text) for each in keywords), (path, keywords, text)
 assert cupy.cuda.runtime.CUDARuntimeError(2).status == cufft.CuFFTError(2).result == 2
 assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
