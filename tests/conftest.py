@@ -4,13 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from stack import SHARED, Stack
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-
-SHARED = Path(__file__).parents[2] / "shared"
 
 
 @pytest.fixture
@@ -71,13 +70,11 @@ def cli(capsys):
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
     """One running service for the tests that do it no harm."""
-    from stack import Stack
-
     with Stack(tmp_path_factory.mktemp("service"), webhook_hosts="127.0.0.1") as stack:
         yield stack
 
 
 @pytest.fixture
-def root(service, request):
+def root(service):
     """A folder of this test's own, inside the service's root."""
     return Path(tempfile.mkdtemp(dir=service.root))

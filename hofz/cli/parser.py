@@ -258,7 +258,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--port", type=int, metavar="N", help="default: 8000")
     parser.add_argument("--demo", action="store_true", help="filter a generated recording once the service is up")
     _add_service(parser)
-    _add_service(command("worker", "serving.worker", "join the service whose Redis is HOFZ_REDIS_URL", "--workers 4"))
+
+    parser = command("worker", "serving.worker", "join the service whose Redis is HOFZ_REDIS_URL", "--workers 4")
+    parser.add_argument("--check", action="store_true", help="only tell whether a worker on this host is ready")
+    _add_service(parser)
 
     parser = command(
         "jobs",

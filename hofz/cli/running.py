@@ -87,6 +87,6 @@ def describe_filter(report: dict[str, Any]) -> str:
     parts.append(
         "the edges affect every sample"
         if report["edge_samples"] is None
-        else f"the edges affect {report['edge_samples']:,} samples"
+        else f"the edges affect up to {report['edge_samples']:,} samples"
     )
     return "Filter: " + "; ".join(parts) + "."

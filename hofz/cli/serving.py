@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import socket
 import sys
 from argparse import Namespace
 from pathlib import Path
 
+from hofz.jobs.ledger import Ledger, RedisError
 from hofz.jobs.settings import Settings
 from hofz.kernels.errors import HofzError
 from hofz.service.supervisor import Supervisor
@@ -23,7 +25,21 @@ def serve(options: Namespace) -> None:
 
 
 def worker(options: Namespace) -> None:
-    Supervisor(_settings(options)).work()
+    settings = _settings(options)
+    if options.check:
+        _check_worker(settings)
+    else:
+        Supervisor(settings).work()
+
+
+def _check_worker(settings: Settings) -> None:
+    try:
+        names = [about["name"] for about in Ledger(settings).workers() if about["host"] == socket.gethostname()]
+    except RedisError:
+        raise HofzError("HOFZ_REDIS_URL: Redis does not answer there, or refuses the password.") from None
+    if not names:
+        raise HofzError("no worker on this host is ready.")
+    print(f"Ready: {', '.join(names)}")
 
 
 def write_noisy_recording(path: Path) -> None:

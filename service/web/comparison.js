@@ -19,7 +19,7 @@ function render() {
   const after = namesakes.length === 1 ? namesakes[0] : previews.after[at];
   const shown = [[before, colour("before"), "before"], [after, colour("accent"), "after"]].filter(([trace]) => trace);
   $("try-legend").replaceChildren(...shown.map(([, color, label]) => legendItem(color, label)));
-  $("time-caption").textContent = before.name + (before.unit ? `, ${before.unit}` : "");
+  $("time-caption").textContent = before.name + (before.name.endsWith(`[${before.unit}]`) || !before.unit ? "" : ` [${before.unit}]`);
   const range = [span.start * before.duration, span.stop * before.duration];
   const inTime = { xaxis: { title: before.fs ? "seconds" : "samples", range }, yaxis: { fixedrange: true } };
   draw("plot-time", shown.map(([trace, color]) => envelope(trace, color)), inTime).then((plot) => {

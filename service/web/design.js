@@ -69,13 +69,13 @@ async function refresh() {
 
 function render(design) {
   const stability = design.stable ? "stable" : design.warnings.some((note) => /unstable/.test(note)) ? "unstable" : "marginal";
-  const gain = (db) => (db == null || db < -200 ? "none" : `${number(Math.round(db * 100) / 100)} dB`);
+  const gain = (db) => (db == null || db < -200 ? "−∞ dB" : `${number(Math.round(db * 100) / 100)} dB`);
   const facts = [
     ["Order", number(design.stages.reduce((sum, stage) => sum + stage.order, 0))],
     ["Stability", stability],
     ...design.cutoffs.slice(0, 4).map((each) => [`Gain at ${number(each.freq_hz, 6)} Hz`, gain(each.gain_db)]),
     [`Delay at ${number(design.delay_at_hz)} Hz`, `${number(design.delay_samples && +design.delay_samples.toFixed(6))} samples`],
-    ["The edges affect", design.edge_samples == null ? "every sample" : `${number(design.edge_samples)} samples`],
+    ["The edges affect", design.edge_samples == null ? "every sample" : `up to ${number(design.edge_samples)} samples`],
     ...(design.output_fs === design.fs ? [] : [["Output rate", `${number(design.output_fs, 8)} Hz`]]),
   ];
   $("facts").replaceChildren(...facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
@@ -123,9 +123,12 @@ function drawRoots(drawn, design) {
   const circle = { ...line(angles.map(Math.cos), angles.map(Math.sin), colour("before"), 1), hoverinfo: "skip" };
   const marks = (roots, symbol, color) => {
     const { re, im } = parts(roots);
-    const text = re.map((x, at) => `radius ${Math.hypot(x, im[at]).toPrecision(6)}`);
+    const hovertext = re.map((x, at) => `radius ${Math.hypot(x, im[at]).toPrecision(6)}`);
+    const places = re.map((x, at) => `${Math.round(x * 1e6)} ${Math.round(im[at] * 1e6)}`);
+    const counts = places.map((place) => places.filter((other) => other === place).length);
+    const text = counts.map((count, at) => (count > 1 && places.indexOf(places[at]) === at ? ` ${count}` : ""));
     const marker = { symbol, color, size: 8, line: { color, width: 1.6 } };
-    return { x: re, y: im, text, hoverinfo: "x+y+text", mode: "markers", marker };
+    return { x: re, y: im, text, hovertext, hoverinfo: "x+y+text", mode: "markers+text", textposition: "top right", marker };
   };
   const traces = drawn.flatMap((each) => [
     marks(each.design.zeros, "circle-open", each.color),
@@ -138,9 +141,11 @@ function drawRoots(drawn, design) {
 }
 
 function drawInTime(drawn, design, name) {
-  const traces = drawn.filter((each) => each.design.time).map(({ design: { time }, color }) => {
+  const timed = drawn.filter((each) => each.design.time);
+  const few = timed.every((each) => parts(each.design.time[name]).re.length < 70);
+  const dots = few ? { mode: "lines+markers", marker: { size: 5 } } : {};
+  const traces = timed.map(({ design: { time }, color }) => {
     const values = parts(time[name]).re;
-    const dots = values.length < 70 ? { mode: "lines+markers", marker: { size: 5 } } : {};
     return { ...line(values.map((_, n) => time.first + n), values, color), ...dots };
   });
   draw(`plot-${name}`, traces, { xaxis: { title: "samples" }, ...(design.time ? {} : notice("Too long to draw.")) });

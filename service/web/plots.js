@@ -16,7 +16,14 @@ const resizer = new ResizeObserver((entries) => {
 });
 
 export async function draw(id, traces, { xaxis, yaxis, ...layout } = {}) {
-  const axis = { gridcolor: colour("grid"), zerolinecolor: colour("line"), automargin: true, exponentformat: "SI" };
+  const axis = {
+    gridcolor: colour("grid"),
+    zerolinecolor: colour("line"),
+    automargin: true,
+    exponentformat: "SI",
+    minorloglabels: "complete",
+    ticklabelstandoff: 3,
+  };
   const touch = matchMedia("(pointer: coarse)").matches; // there a drag must scroll the page
   const full = {
     margin: { l: 40, r: 8, t: 8, b: 36 },

@@ -55,8 +55,8 @@ export const FIELDS = {
   freqs_hz: list("Frequencies, Hz"),
   gains: list("Gains"),
   sos: { label: "Sections: b0 b1 b2 a0 a1 a2", parse: toRows, long: true },
-  phase: { label: "Phase", choices: [["", "default"], "causal", "zero", "centered"] },
-  edges: { label: "Edges", choices: [["", "standard"], "settle", "matlab", "none"] },
+  phase: { label: "Phase", choices: ["causal", "zero", "centered"] },
+  edges: { label: "Edges", choices: ["standard", "settle", "matlab", "none"] },
 };
 
 const band = { method: "butter", order: 4, num_taps: 101, transition_hz: "", ripple_db: 1, attenuation_db: 60 };
@@ -83,9 +83,15 @@ export const OPS = {
   resample: ["Resample", (fs) => ({ to_hz: fs / 4 })],
 };
 
+/** The service's defaults for how a step is applied. They are left out of its JSON. */
+const manner = (op) => ({
+  ...(op === "resample" ? {} : { phase: op === "savgol" ? "centered" : "causal" }),
+  edges: "standard",
+});
+
 /** A draft holds the text of every field, also of those that its method hides. */
 export function newDraft(op, fs, earlier = {}) {
-  const values = { ...OPS[op][1](fs), ...(op === "resample" ? {} : { phase: "" }), edges: "" };
+  const values = { ...OPS[op][1](fs), ...manner(op) };
   const sameKind = "method" in values && "method" in earlier;
   const text = (name) => String((sameKind ? earlier[name] : null) ?? values[name]);
   return { op, ...Object.fromEntries(Object.keys(values).map((name) => [name, text(name)])) };
@@ -98,7 +104,7 @@ export function toStep(draft) {
   const step = { op: draft.op };
   for (const name of shownFields(draft)) {
     const [text, { choices, parse = toNumber, mayBeEmpty }] = [draft[name].trim(), FIELDS[name]];
-    if (text || mayBeEmpty) step[name] = choices ? text : parse(text);
+    if ((text || mayBeEmpty) && text !== manner(draft.op)[name]) step[name] = choices ? text : parse(text);
   }
   return step;
 }

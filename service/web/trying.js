@@ -81,11 +81,15 @@ async function read(reporter, signal) {
   else $("reading").open = true;
 }
 
+const MARKS = { ",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "point" };
+const worded = (value) => (Object.hasOwn(MARKS, value) ? MARKS[value] : [value].flat().join(", "));
+const size = (bytes) => (bytes < 1e6 ? `${number(bytes / 1e3, 3)} kB` : `${number(bytes / 1e6, 3)} MB`);
+
 function showInfo(info) {
   const channels = info?.channels ?? [];
   const details = Object.entries(info?.details ?? {}).filter(([, value]) => value && value.length !== 0);
   $("file-details").textContent = info
-    ? [info.format, ...details.map(([name, value]) => `${name.replaceAll("_", " ")}: ${JSON.stringify(value)}`)].join(" · ")
+    ? [info.format, ...details.map(([name, value]) => `${name.replaceAll("_", " ")}: ${worded(value)}`)].join(" · ")
     : "";
   const row = (each) => [
     each.name, each.unit, each.fs ? number(each.fs, 8) : "not stated", number(each.samples), number(each.seconds, 6),
@@ -123,7 +127,7 @@ async function filter(reporter, signal) {
   const job = await api.run(request, reporter("Filtering"), signal);
   Object.assign(recording, { job, result: resultInput(job, format) });
   $("try-warnings").replaceChildren(...listItems(job.warnings));
-  $("download").textContent = `Download ${job.result.name} (${number(job.result.bytes / 1e6, 3)} MB)`;
+  $("download").textContent = `Download ${job.result.name} (${size(job.result.bytes)})`;
   $("download").hidden = false;
   comparison.show(recording.before, (await preview(recording.result, reporter("Drawing"), signal)).traces);
 }

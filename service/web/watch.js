@@ -11,7 +11,7 @@ const drawn = new Map();
 
 const status = (text) => element("span", { class: `status ${text}` }, text);
 const shortId = (id) => element("code", { title: id }, id.replace(/^(\w{8})\w+/, "$1"));
-const clock = (time) => new Date(time).toLocaleString([], { dateStyle: "short", timeStyle: "medium" });
+const clock = (time) => element("time", {}, new Date(time).toLocaleString([], { dateStyle: "short", timeStyle: "medium" }));
 const ended = (entry) => api.ENDED.includes(entry.status);
 
 function action(label, entry, work) {
@@ -24,7 +24,7 @@ function action(label, entry, work) {
 }
 
 function progress(entry) {
-  if (!ended(entry)) return element("progress", { max: 1, value: entry.progress, "aria-label": "Progress" });
+  if (!ended(entry)) return element("progress", { max: 1, value: entry.progress || null, "aria-label": "Progress" });
   return entry.started_at && `${number((new Date(entry.ended_at) - new Date(entry.started_at)) / 1000, 3)} s`;
 }
 

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 from celery import Celery, chain
 from numpy.testing import assert_allclose
-from stack import LOWPASS, Stack, slow_job, until, write_wav
+from stack import LOWPASS, PROJECT, Stack, slow_job, until, write_wav
 from standardwebhooks import Webhook
 
 import hofz
@@ -21,7 +21,7 @@ from hofz.service.courier import post
 
 INLINE = {"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [2]}]}
 SECRET = "whsec_" + "c2VjcmV0" * 4
-EXAMPLE = Path(__file__).parents[2] / "examples/pipeline.py"
+EXAMPLE = PROJECT / "examples/pipeline.py"
 
 
 def test_the_example_runs_where_hofz_cannot_be_imported(service, root):

@@ -18,6 +18,8 @@ import pytest
 import redis
 import soundfile
 
+PROJECT = Path(__file__).parents[2]
+SHARED = PROJECT.parent / "shared"
 LOWPASS = [{"op": "lowpass", "cutoff_hz": 1000}]
 
 

@@ -1,0 +1,44 @@
+# Each target first installs what it needs into a virtual environment.
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+# The CUDA extra that fits the first GPU, if there is one. CUDA 13 needs driver 580 and compute capability 7.5.
+CUDA ?= $(shell nvidia-smi --query-gpu=compute_cap,driver_version --format=csv,noheader 2>/dev/null | \
+	awk -F, 'NR == 1 && $$1 + 0 { print ($$1 + 0 >= 7.5 && $$2 + 0 >= 580) ? "cuda13" : "cuda12" }')
+PYTEST := "$(BIN)/pytest" -q -ra -n 2 --dist loadfile
+
+.PHONY: run test test-cuda test-gpu test-install lint
+.PRECIOUS: $(VENV)/installed-%
+
+run: $(VENV)/installed-all $(CUDA:%=$(VENV)/installed-%)
+	@"$(BIN)/hofz" serve --demo $(ARGS)
+
+test: $(VENV)/installed-test
+	$(PYTEST) $(ARGS)
+
+test-cuda: $(VENV)/installed-test-cuda
+	$(PYTEST) --dist load -m cuda_host $(ARGS)
+
+test-gpu: $(VENV)/installed-test $(CUDA:%=$(VENV)/installed-%)
+	$(PYTEST) -n 0 -m gpu $(ARGS)
+
+test-install: $(VENV)/installed-test
+	$(PYTEST) -n 0 -m install $(ARGS)
+
+# import-linter needs the folders as they are installed: inside hofz.
+lint: $(VENV)/installed-lint
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	rm -rf build/layers && mkdir -p build/layers && cp -RL hofz build/layers && cp -RL .typing/hofz build/layers
+	cd build/layers && "$(BIN)/lint-imports" --no-cache ../../pyproject.toml
+
+$(VENV)/pyvenv.cfg:
+	@test -n "$(PYTHON)" || { echo "hofz needs Python 3.11 or later. Install it, or set PYTHON."; exit 1; }
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+$(VENV)/installed-%: $(VENV)/pyvenv.cfg pyproject.toml constraints.txt
+	@echo "Installing hofz[$*] into $(VENV)."
+	@"$(BIN)/python" -m pip install -q --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	@touch $@
