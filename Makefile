@@ -8,7 +8,7 @@ CUDA ?= $(shell nvidia-smi --query-gpu=compute_cap,driver_version --format=csv,n
 	awk -F, 'NR == 1 && $$1 + 0 { print ($$1 + 0 >= 7.5 && $$2 + 0 >= 580) ? "cuda13" : "cuda12" }')
 PYTEST := "$(BIN)/pytest" -q -ra -n 2 --dist loadfile
 
-.PHONY: run test test-cuda test-gpu test-install lint
+.PHONY: run test test-cuda test-gpu test-install lint bench
 .PRECIOUS: $(VENV)/installed-%
 
 run: $(VENV)/installed-all $(CUDA:%=$(VENV)/installed-%)
@@ -25,6 +25,12 @@ test-gpu: $(VENV)/installed-test $(CUDA:%=$(VENV)/installed-%)
 
 test-install: $(VENV)/installed-test
 	$(PYTEST) -n 0 -m install $(ARGS)
+
+bench: $(VENV)/installed-test
+	"$(BIN)/hofz" bench
+	"$(BIN)/hofz" bench --cliffs
+	"$(BIN)/python" benchmarks/file_to_file.py
+	PYTHONPATH=tests/support "$(BIN)/python" benchmarks/serving.py
 
 # import-linter needs the folders as they are installed: inside hofz.
 lint: $(VENV)/installed-lint

@@ -32,6 +32,11 @@ class _Original:
     chunks: list[tuple[bytes, bytes]]  # bext, iXML, cue points and the like, which libsndfile would drop
 
 
+class _Sound(soundfile.SoundFile):  # type: ignore[misc]
+    def flush(self) -> None:
+        """Closing would sync before the header is final. The finished file is synced when it is published."""
+
+
 def _chunks(recording: Recording, options: ReadOptions) -> list[tuple[bytes, bytes]]:
     found: list[tuple[bytes, bytes]] = []
     with recording.path.open("rb") as file:
@@ -56,7 +61,7 @@ def _chunks(recording: Recording, options: ReadOptions) -> list[tuple[bytes, byt
 def read(recording: Recording, options: ReadOptions) -> None:
     path = os.fsencode(recording.path)
     try:
-        with soundfile.SoundFile(path) as sound:
+        with _Sound(path) as sound:
             original = _Original(sound.format, sound.subtype, sound.copy_metadata(), _chunks(recording, options))
             rate, frames, channels = sound.samplerate, sound.frames, sound.channels
     except soundfile.LibsndfileError as error:
@@ -64,7 +69,7 @@ def read(recording: Recording, options: ReadOptions) -> None:
     dtype = np.dtype("f8" if original.subtype in ("PCM_32", "DOUBLE") else "f4")
 
     def blocks(samples: int) -> Iterator[Host]:
-        with soundfile.SoundFile(path) as sound:
+        with _Sound(path) as sound:
             while len(
                 block := sound.read(samples, "int16" if original.subtype == "PCM_16" else dtype.name, always_2d=True)
             ):
@@ -97,7 +102,7 @@ def write(output: Output) -> None:
 
     with (
         output.path.open("wb+") as file,
-        soundfile.SoundFile(
+        _Sound(
             file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False
         ) as sound,
     ):

@@ -1,5 +1,3 @@
-import sys
+from hofz.cli import run
 
-from hofz.cli import main
-
-sys.exit(main())
+run()

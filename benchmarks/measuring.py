@@ -1,0 +1,81 @@
+"""What the benchmarks share: whole processes timed in turns, and recordings to run them on."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from hofz.bench import hardware
+
+FS = 48_000
+STEPS = [{"op": "lowpass", "cutoff_hz": 4000, "order": 8}]
+SCIPY = f"""
+import os, sys, numpy as np
+from scipy import signal
+sos = signal.butter(8, 4000, fs={FS}, output="sos")
+def sync(path):
+    os.fsync(descriptor := os.open(path, os.O_RDONLY))
+    os.close(descriptor)
+"""
+Command = Sequence[object]
+Row = tuple[str, str]
+Benchmark = Callable[[Path, int], Iterator[Row]]  # (a folder of its own, rounds)
+
+# Linux hands a process's peak memory on to its children, so a small process in between starts the command.
+_LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / 1e3)
+sys.exit(status != 0)
+"""
+
+
+def python(script: str, *arguments: object) -> Command:
+    return [sys.executable, "-c", script, *arguments]
+
+
+def run(command: Command) -> tuple[float, float]:
+    """Seconds, and peak resident MB with mapped pages. Earlier writes are flushed first."""
+    os.sync()
+    seconds, peak = subprocess.check_output(list(map(str, python(_LAUNCHER, *command)))).split()
+    return float(seconds), float(peak)
+
+
+def in_turns(rivals: dict[str, Callable[[], float]], rounds: int) -> str:
+    """The first rival's median time, and the median ratio of each other's to it."""
+    ours, *others = zip(*([call() for call in rivals.values()] for _ in range(rounds)), strict=True)
+    ratios = (statistics.median(a / b for a, b in zip(times, ours, strict=True)) for times in others)
+    against = (f"{ratio:.1f}x the speed of {name}" for name, ratio in zip(list(rivals)[1:], ratios, strict=True))
+    return "; ".join([f"{statistics.median(ours):.2f} s", *against])
+
+
+def write_wav(path: Path, size: float, subtype: str = "FLOAT", channels: int = 2) -> Path:
+    """About `size` bytes of noise."""
+    frames = int(size / channels / (4 if subtype == "FLOAT" else 2))
+    block = np.random.default_rng(0).uniform(-0.4, 0.4, (min(frames, 1 << 20), channels)).astype("f4")
+    with soundfile.SoundFile(path, "w", FS, channels, subtype) as file:
+        for first in range(0, frames, len(block)):
+            file.write(block[: frames - first])
+    return path
+
+
+def main(*benchmarks: Benchmark) -> None:
+    parser = argparse.ArgumentParser(description="The files are made in TMPDIR, and take up to 8 GB.")
+    parser.add_argument("only", nargs="*", help=", ".join(each.__name__ for each in benchmarks))
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    print(f"{hardware('auto')}\n\n| work | result |\n|---|---|")
+    for benchmark in benchmarks:
+        if benchmark.__name__ in options.only or not options.only:
+            with tempfile.TemporaryDirectory() as folder:
+                for work, result in benchmark(Path(folder), options.rounds):
+                    print(f"| {work} | {result} |", flush=True)
