@@ -102,9 +102,7 @@ def write(output: Output) -> None:
 
     with (
         output.path.open("wb+") as file,
-        _Sound(
-            file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False
-        ) as sound,
+        _Sound(file.fileno(), "w", round(fs), channels, _SUBTYPES[name], format=container, closefd=False) as sound,
     ):
         soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)  # it halves the speed
         for tag, value in original.tags.items() if original and not original.chunks else ():

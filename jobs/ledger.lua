@@ -217,6 +217,17 @@ local function busy_on_host()
   return call('ZCOUNT', key, now, '+inf')
 end
 
+local function start(id)
+  local key = job_key(id)
+  local job = load(key)
+  set_status(job, 'running')
+  if not job.started then tally('seconds:queue', now - job.created) end
+  call('HINCRBY', key, 'attempts', 1)
+  call('HSET', key, 'token', a.token, 'worker', a.worker, 'started', now)
+  call('ZADD', 'hofz:leases', now + a.lease, id)
+  return call('HGETALL', key)
+end
+
 -- `holding` is a continuous batch whose state the worker has: it goes on with that unless something outranks it.
 function ops.claim()
   local held = a.holding and call('HGET', batch_key(a.holding), 'holder') == a.worker and a.holding
@@ -245,18 +256,19 @@ function ops.claim()
     if held then release_batch(held) end
     return nil
   end
-  local key = job_key(id)
-  local job = load(key)
-  set_status(job, 'running')
-  if job.batch then
-    offer_batch(job.batch)
-    call('HSETNX', batch_key(job.batch), 'started', now)
+  local jobs = {start(id)}
+  local batch, attempts = unpack(call('HMGET', job_key(id), 'batch', 'attempts'))
+  -- Small files go in packs. A file that was tried before goes alone, in case it is what kills workers.
+  while batch and batch == a.packing and attempts == '1' and #jobs < tonumber(a.pack) do
+    local following = call('ZRANGE', batch_key(batch) .. ':queue', 0, 0)[1]
+    if not following or call('HGET', job_key(following), 'attempts') ~= '0' then break end
+    jobs[#jobs + 1] = start(next_in_batch(batch))
   end
-  if job.attempts == '0' then tally('seconds:queue', now - job.created) end
-  call('HINCRBY', key, 'attempts', 1)
-  call('HSET', key, 'token', a.token, 'worker', a.worker, 'started', now)
-  call('ZADD', 'hofz:leases', now + a.lease, id)
-  return {call('HGETALL', key), call('GET', key .. ':request') or '', busy_on_host()}
+  if batch then
+    offer_batch(batch)
+    call('HSETNX', batch_key(batch), 'started', now)
+  end
+  return {jobs, call('GET', job_key(id) .. ':request') or '', busy_on_host()}
 end
 
 -- 0 if the job is no longer this attempt's. Sealing announces the publishing, which a cancel no longer stops.
@@ -277,6 +289,11 @@ function ops.commit()
   if job.token ~= a.token then return job.committed == a.token and 1 or 0 end
   if a.status == 'lost' then
     lose(a.id)
+    return 1
+  end
+  if a.status == 'returned' then
+    call('HINCRBY', key, 'attempts', -1)
+    requeue(job)
     return 1
   end
   for _, name in ipairs({'outcome', 'result', 'uri', 'skipped'}) do

@@ -31,9 +31,14 @@ def _record(flat: list[str]) -> Record:
     return dict(zip(flat[::2], flat[1::2], strict=True))
 
 
+def _flat(operation: str, arguments: dict[str, Any]) -> list[Any]:
+    given = ((name, value) for name, value in arguments.items() if value is not None and value is not False)
+    return [operation, *(part for name, value in given for part in (name, 1 if value is True else value))]
+
+
 @dataclass(frozen=True)
 class Claim:
-    job: Record
+    jobs: list[Record]  # several if they are a pack of one batch
     request: str
     busy_workers: int  # on the same host, this one included
 
@@ -54,10 +59,16 @@ class Ledger:
         self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
 
     def call(self, operation: str, **arguments: Any) -> Any:
-        given = (
-            (name, int(v) if v is True else v) for name, v in arguments.items() if v is not None and v is not False
-        )
-        return self._script(args=[operation, *(part for pair in given for part in pair)])
+        return self._script(args=_flat(operation, arguments))
+
+    def call_each(self, operation: str, calls: list[dict[str, Any]]) -> list[Any]:
+        """Several calls for one sync of Redis's log."""
+        if len(calls) < 2:
+            return [self.call(operation, **arguments) for arguments in calls]
+        together = self.redis.pipeline()
+        for arguments in calls:
+            self._script(args=_flat(operation, arguments), client=together)
+        return list(together.execute())
 
     def check_version(self) -> None:
         self.redis.set("hofz:version", FORMAT_VERSION, nx=True)
@@ -109,24 +120,20 @@ class Ledger:
         while first >= 0:
             first, _ = self.call("visit", id=batch, action=action, first=first)
 
-    def claim(self, worker: str, host: str, lanes: str, holding: str | None = None) -> Claim | None:
-        found = self.call(
-            "claim",
-            worker=worker,
-            host=host,
-            lanes=lanes,
-            holding=holding,
-            token=new_id(),
-            lease=self.settings.lease_seconds,
-        )
-        return found and Claim(_record(found[0]), found[1], found[2])
+    def claim(self, worker: str, host: str, lanes: str, **preferences: Any) -> Claim | None:
+        """`holding` names a continuous batch to go on with; `packing` a batch of which to take `pack` files."""
+        lease = self.settings.lease_seconds
+        found = self.call("claim", worker=worker, host=host, lanes=lanes, token=new_id(), lease=lease, **preferences)
+        return found and Claim(list(map(_record, found[0])), found[1], found[2])
 
-    def commit(self, job: Record, status: str, **fields: Any) -> bool:
-        """Ends the job, if it is still this attempt's. The status "lost" gives it back instead."""
-        attempts = self.settings.max_attempts
-        return bool(
-            self.call("commit", id=job["id"], token=job["token"], status=status, max_attempts=attempts, **fields)
-        )
+    def commit(self, endings: list[tuple[Record, dict[str, Any]]]) -> list[bool]:
+        """Ends each job with its `status` and fields, if it is still this attempt's.
+
+        The status "lost" gives a job back instead, and "returned" does so without counting the attempt.
+        """
+        shared = {"max_attempts": self.settings.max_attempts}
+        calls = [{"id": job["id"], "token": job["token"], **shared, **fields} for job, fields in endings]
+        return list(map(bool, self.call_each("commit", calls)))
 
     def forget_worker(self, worker: str) -> None:
         self.call("forget_worker", worker=worker, max_attempts=self.settings.max_attempts)

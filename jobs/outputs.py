@@ -66,6 +66,7 @@ class Placement:
     access: storage.Access = field(default_factory=storage.Access)
     stored: frozenset[str] = frozenset()  # the locations that are in the service's own store
     series: str | None = None  # the identity of the files that this one is filtered with
+    staged: list[Path] = field(default_factory=list, init=False)  # in the order of publishing
 
     def __post_init__(self) -> None:
         self.target = self.allowed(self.target).check(self.target)
@@ -103,32 +104,59 @@ class Placement:
             )
         return state
 
-    def run(self, produce: Produce, token: str = "local", seal: Callable[[], None] = lambda: None) -> Outcome:
-        """`seal` is called just before publishing, and raises if the job is no longer this attempt's."""
+    def run(self, produce: Produce) -> Outcome:
+        with ExitStack() as stack:
+            outcome = self.stage(produce, "local", stack)
+            self.sync()
+            self.publish()
+            self.settle(set())
+        return outcome
+
+    def stage(self, produce: Produce, token: str, stack: ExitStack) -> Outcome:
+        """Builds the output out of sight, unless it is up to date. Closing the stack removes what is not published."""
         if self.check() == "current":
             made = provenance.load(self.target) or {}
             return Outcome(
                 made.get("backend", ""), made.get("warnings", []), skipped=True, reports=made.get("filters", [])
             )
-        with storage.explained(self.target, "written"), ExitStack() as stack:
+
+        def inputs() -> dict[str, Path]:
+            return {name: storage.fetch(uri, self.allowed(uri), stack) for name, uri in self.sources.items()}
+
+        with storage.explained(self.target, "written"):
             folder = stack.enter_context(storage.staging(self.target, token))
-            staged = folder / os.path.basename(self.target)
+            output = folder / os.path.basename(self.target)
             large = not self.sources or any(found["size"] > _LARGE for found in self.identities.values())
-            with storage.syncing(staged) if large else nullcontext():
-                outcome = produce(
-                    lambda: {n: storage.fetch(uri, self.allowed(uri), stack) for n, uri in self.sources.items()}, staged
-                )
-            files = [*map(Path, companions(str(staged))), staged]
+            with storage.syncing(output) if large else nullcontext():
+                outcome = produce(inputs, output)
             self.check()
-            record = folder / (staged.name + provenance.SUFFIX)
-            record.write_text(json.dumps(self._record(outcome, staged)) + "\n")
-            for path in (*files, record):
+            record = folder / (output.name + provenance.SUFFIX)
+            record.write_text(json.dumps(self._record(outcome, output)) + "\n")
+        self.staged = [record, *map(Path, companions(str(output))), output]
+        return outcome
+
+    def sync(self) -> None:
+        with storage.explained(self.target, "written"):
+            for path in self.staged:
                 storage.sync(path)
-            seal()
+
+    def publish(self) -> None:
+        if self.staged:
             if self.allowed(self.target).check(self.target) != self.target:
                 raise StorageError(f"{self.target}: a link on its path changed while it was being written.")
-            storage.publish([record, *files], self.target.rpartition("/")[0] or "/")
-        return outcome
+            with storage.explained(self.target, "written"):
+                storage.publish(self.staged, self._folder)
+
+    def settle(self, synced: set[str]) -> None:
+        """Makes the publishing outlast a power cut. Outputs that were published together share `synced`."""
+        if self.staged and not storage.is_s3(self.target) and self._folder not in synced:
+            with storage.explained(self.target, "written"):
+                storage.sync(self._folder)
+            synced.add(self._folder)
+
+    @property
+    def _folder(self) -> str:
+        return self.target.rpartition("/")[0] or "/"
 
     def _record(self, outcome: Outcome, staged: Path) -> dict[str, Any]:
         output = storage.identity(str(staged)) or {}

@@ -216,14 +216,12 @@ def staging(target: str, token: str) -> contextlib.AbstractContextManager[Path]:
 
 
 def publish(files: list[Path], folder: str) -> None:
-    """Moves staged files into a folder, in order. The local ones have been synced."""
+    """Moves staged files into a folder, in order."""
     for path in files:
         if is_s3(folder):
             s3().put_file(str(path), f"{folder}/{path.name}")
         else:
             os.replace(path, os.path.join(folder, path.name))
-    if not is_s3(folder):
-        sync(folder)
 
 
 def fetch(uri: str, access: Access, stack: ExitStack) -> Path:

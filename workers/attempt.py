@@ -29,78 +29,85 @@ _REPORTED_TAPS = 4096
 
 @dataclass
 class Attempt:
+    """Its phases run in order: `stage`, `sync`, `publish`, `settle`. Only from `publish` on can anything be seen."""
+
     job: Record
     request: JobRequest
     deployment: Deployment
     backend: Backend
     meter: Meter
-    seal: Callable[[], None]
+    stack: ExitStack  # of temporary files
     series: Series | None = None
+    placement: Placement | None = None
 
-    def run(self) -> dict[str, Any]:
+    def stage(self) -> None:
         job = self.job
         if "target" in job and "earlier_token" in job:
             storage.discard_staging(os.path.realpath(job["target"]), job["earlier_token"])
-        with ExitStack() as stack:
-            locations = {"input": job["source"]} if "source" in job else json.loads(job["sources"])
-            ending = runner.result_ending(self.request, locations.get("input"))
-            name = (Path(locations["input"]).stem if "input" in locations else self.request.kind) + ending
-            result = (
-                job.get("target")
-                or f"{STORED}results/{job['id']}/{job['token']}/{name.replace('.sigmf-data', '.sigmf')}"
-            )
-            shared = self.deployment.store
-            store = shared or Store(stack.enter_context(storage.scratch()))
-            if shared is None:
-                self._download(store, locations)
-            sources, target = {name: store.path(location) for name, location in locations.items()}, store.path(result)
-            stored = {store.path(each) for each in (*locations.values(), result) if each.startswith(STORED)}
-            try:
-                if ending == runner.JSON and "target" not in job:
-                    outcome = self._as_json(sources, stored, stack)
-                    if len(outcome.inline or b"") <= _INLINE_BYTES:
-                        return self._fields(outcome, None) | {"inline": outcome.inline}
-                    self._write_json(outcome, Path(target))
-                else:
-                    outcome = self._as_file(sources, target, stored)
-                if shared is None and "target" not in job:
-                    self._upload(Path(target).parent)
-            except BaseException:
-                if shared:
-                    shared.remove("job", job["id"], job["token"])
-                raise
-            uri = job.get("target") or (os.path.join(self.deployment.data_dir, result.removeprefix(STORED)))
-            return self._fields(outcome, storage.identity(target)) | {
-                "result": result,
-                "uri": uri,
-                "skipped": outcome.skipped,
-            }
+        locations = {"input": job["source"]} if "source" in job else json.loads(job["sources"])
+        ending = runner.result_ending(self.request, locations.get("input"))
+        name = (Path(locations["input"]).stem if "input" in locations else self.request.kind) + ending
+        name = name.replace(".sigmf-data", ".sigmf")
+        self.result = job.get("target") or f"{STORED}results/{job['id']}/{job['token']}/{name}"
+        store, self.remote = self.deployment.store, False
+        if store is None:
+            store, self.remote = Store(self.stack.enter_context(storage.scratch())), True
+            self._download(store, locations)
+        sources, self.target = {name: store.path(each) for name, each in locations.items()}, store.path(self.result)
+        stored = {store.path(each) for each in (*locations.values(), self.result) if each.startswith(STORED)}
+        if ending == runner.JSON and "target" not in job:
+            self.outcome = self._as_json(sources, stored)
+        else:
+            self.outcome = self._as_file(sources, stored)
 
-    def _as_json(self, sources: dict[str, str], stored: set[str], stack: ExitStack) -> Outcome:
-        access = self.deployment.access
+    def sync(self) -> None:
+        if self.placement:
+            self.placement.sync()
+
+    def publish(self) -> None:
+        if self.placement:
+            self.placement.publish()
+
+    def settle(self, synced: set[str]) -> dict[str, Any]:
+        """Gives the fields of the commit."""
+        if self.placement:
+            self.placement.settle(synced)
+        elif len(self.outcome.inline or b"") <= _INLINE_BYTES:
+            return self._fields(None) | {"inline": self.outcome.inline}
+        else:
+            self._write_json(Path(self.target))
+        if self.remote and "target" not in self.job:
+            self._upload(Path(self.target).parent)
+        uri = self.job.get("target") or os.path.join(self.deployment.data_dir, self.result.removeprefix(STORED))
+        place = {"result": self.result, "uri": uri, "skipped": self.outcome.skipped}
+        return self._fields(storage.identity(self.target)) | place
+
+    def _as_json(self, sources: dict[str, str], stored: set[str]) -> Outcome:
         paths = {
-            name: Path(uri) if uri in stored else storage.fetch(uri, access, stack) for name, uri in sources.items()
+            name: Path(uri) if uri in stored else storage.fetch(uri, self.deployment.access, self.stack)
+            for name, uri in sources.items()
         }
         return runner.run(self.request, paths, None, self.backend, self.meter)
 
-    def _write_json(self, outcome: Outcome, target: Path) -> None:
+    def _write_json(self, target: Path) -> None:
         with storage.explained(target.name, "written"):
             storage.make_folders(target.parent)
-            target.write_bytes(outcome.inline or b"")
+            target.write_bytes(self.outcome.inline or b"")
             storage.sync(target)
             storage.sync(target.parent)
 
-    def _as_file(self, sources: dict[str, str], target: str, stored: set[str]) -> Outcome:
+    def _as_file(self, sources: dict[str, str], stored: set[str]) -> Outcome:
         def produce(inputs: Callable[[], dict[str, Path]], staged: Path) -> Outcome:
             if self.series and isinstance(self.request, FilterJob):
                 return self.series.write(int(self.job["index"]), self.request, staged, self.meter)
             return runner.run(self.request, inputs(), staged, self.backend, self.meter)
 
-        series = self.series.identity if self.series else None
-        placement = Placement(self.request, sources, target, self.deployment.access, frozenset(stored), series)
-        return placement.run(produce, self.job["token"], self.seal)
+        series, access = self.series.identity if self.series else None, self.deployment.access
+        self.placement = Placement(self.request, sources, self.target, access, frozenset(stored), series)
+        return self.placement.stage(produce, self.job["token"], self.stack)
 
-    def _fields(self, outcome: Outcome, file: dict[str, Any] | None) -> dict[str, Any]:
+    def _fields(self, file: dict[str, Any] | None) -> dict[str, Any]:
+        outcome = self.outcome
         reports = [plan.report(_REPORTED_TAPS) for plan in outcome.designs[:1]] or outcome.reports
         summary = {
             "backend": outcome.backend,

@@ -10,12 +10,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
-import httpx
 import orjson
 
 from hofz.jobs import logs, storage
@@ -26,17 +27,20 @@ from hofz.jobs.settings import Settings
 from hofz.jobs.store import Deployment
 from hofz.kernels import choose_backend, get_backend
 from hofz.kernels.cuda.probe import probe
-from hofz.kernels.errors import DeviceLostError, HofzError
+from hofz.kernels.errors import DeviceLostError
 from hofz.kernels.threads import usable_cpus
 from hofz.kernels.version import VERSION
 from hofz.workers.attempt import Attempt
-from hofz.workers.meter import Meter, Stopped
+from hofz.workers.meter import Stopped
 from hofz.workers.series import Series
+from hofz.workers.task import Task
 from hofz.workers.warmup import warm_up
 
 T = TypeVar("T")
 _BEAT_SECONDS = 0.25
 _TURN_SECONDS = 1.0  # then other messages get a turn
+_SMALL_BYTES, _LARGEST_PACK = 2 << 20, 32
+_PACK_SECONDS = 0.1  # how long a pack should take: a more urgent job may have to wait for it
 
 
 def patiently(call: Callable[[], T]) -> T:
@@ -55,7 +59,9 @@ class Worker:
         self.fixed_threads, self.parent = bool(os.environ.get("HOFZ_THREADS")), os.getppid()
         self.backend, self.reason = choose_backend(settings.backend)
         self.lanes = "any cuda" if self.backend.name == "cuda" else "any"
-        self.current: tuple[Record, Meter] | None = None
+        self.current: list[Task] = []
+        self.packing: dict[str, Any] = {}  # the batch whose files were small, and how many to claim at once
+        self._syncers = ThreadPoolExecutor(8)
         self.held: tuple[str, Series] | None = None  # a continuous batch, and its state
         self._batch = lru_cache(8)(self._load_batch)
 
@@ -78,7 +84,7 @@ class Worker:
             "backend": self.backend.name,
             "reason": self.reason,
             "self_test": probe().self_test if self.settings.backend in ("auto", "cuda") else "not run",
-            "job": self.current and self.current[0]["id"],
+            "job": next((task.job["id"] for task in self.current), None),
         }
         self.ledger.call("announce", worker=self.name, lanes=self.lanes, about=json.dumps(about))
 
@@ -88,8 +94,7 @@ class Worker:
             time.sleep(_BEAT_SECONDS)
             beats += 1
             try:
-                if current := self.current:
-                    self._renew(*current)
+                self._renew(self.current)
                 if beats % 4 == 0:
                     self._announce()
                     self.bell.reconcile(self.ledger)
@@ -99,20 +104,16 @@ class Worker:
                 logs.event("worker.beat_failed", logging.ERROR, trace=True)
         os._exit(1)  # the Celery process is gone, so no message would ever come again
 
-    def _renew(self, job: Record, meter: Meter, seal: bool = False) -> None:
-        busy = self.ledger.call(
-            "renew",
-            id=job["id"],
-            token=job["token"],
-            worker=self.name,
-            host=self.host,
-            holding=self.held and self.held[0],
-            lease=self.settings.lease_seconds,
-            progress=round(meter.progress, 4),
-            seal=seal,
-        )
-        meter.stopped |= not busy
-        self._share_cores(busy)
+    def _renew(self, tasks: list[Task], seal: bool = False) -> None:
+        shared = {"worker": self.name, "host": self.host, "lease": self.settings.lease_seconds, "seal": seal}
+        shared["holding"] = self.held and self.held[0]
+        calls = [
+            {"id": task.job["id"], "token": task.job["token"], "progress": round(task.meter.progress, 4), **shared}
+            for task in tasks
+        ]
+        for task, busy in zip(tasks, self.ledger.call_each("renew", calls), strict=True):
+            task.meter.stopped |= not busy
+            self._share_cores(busy)
 
     def _share_cores(self, busy_workers: int) -> None:
         if busy_workers and not self.fixed_threads:
@@ -124,7 +125,7 @@ class Worker:
         while claim := self._claim():
             self._run(claim)
             if time.monotonic() > deadline and not self.held:
-                self.bell.ring(claim.job["lane"])
+                self.bell.ring(claim.jobs[0]["lane"])
                 return
         if self.held:
             self.held[1].close()
@@ -132,7 +133,9 @@ class Worker:
 
     def _claim(self) -> Claim | None:
         with suppress(RedisError):  # the reconciler wakes a worker when Redis is back
-            return self.ledger.claim(self.name, self.host, self.lanes, self.held and self.held[0])
+            return self.ledger.claim(
+                self.name, self.host, self.lanes, holding=self.held and self.held[0], **self.packing
+            )
         return None
 
     def _load_batch(self, id: str) -> BatchRequest:
@@ -140,54 +143,65 @@ class Worker:
             raise Stopped("the batch was deleted.")
         return parse_batch(orjson.loads(text))
 
-    def _attempt(self, claim: Claim, meter: Meter) -> Attempt:
-        job, series = claim.job, None
+    def _stage(self, task: Task, text: str, stack: ExitStack) -> None:
+        job, series = task.job, None
         batch = self._batch(job["batch"]) if "batch" in job else None
-        request: JobRequest = (
-            batch.job_for(job["source"], job["target"]) if batch else parse_job(orjson.loads(claim.request))
-        )
+        request: JobRequest = batch.job_for(job["source"], job["target"]) if batch else parse_job(orjson.loads(text))
         backend = self.backend if request.backend == "auto" else get_backend(request.backend)
         if batch and batch.continuous:
             if not self.held or self.held[0] != job["batch"]:
                 sources = patiently(lambda: self.ledger.batch_sources(job["batch"]))
                 self.held = job["batch"], Series(sources, self.deployment.access, backend)
             series = self.held[1]
-
-        def seal() -> None:
-            patiently(lambda: self._renew(job, meter, seal=True))
-            meter.check()
-
-        return Attempt(job, request, self.deployment, backend, meter, seal, series)
+        task.attempt = Attempt(job, request, self.deployment, backend, task.meter, stack, series)
+        task.attempt.stage()
 
     def _run(self, claim: Claim) -> None:
-        job, meter, fields = claim.job, Meter(), dict[str, Any]()
-        self.current, status = (job, meter), "succeeded"
-        failure: Exception | None = None
+        """A pack of small files shares its calls to Redis and the syncs of its folders, the bulk of its cost."""
+        small, start = list(takewhile(_is_small, claim.jobs)), time.monotonic()
+        tasks = self.current = list(map(Task, small or claim.jobs[:1]))
+        patiently(lambda: self.ledger.commit([(job, {"status": "returned"}) for job in claim.jobs[len(tasks) :]]))
         self._share_cores(claim.busy_workers)
-        try:
-            fields = self._attempt(claim, meter).run()
-        except (DeviceLostError, httpx.HTTPError) as error:
-            status, failure = "lost", error
-        except HofzError as error:
-            status, failure = "failed", error
-        except MemoryError:
-            status, failure = "failed", MemoryError("the worker ran out of memory, even with small blocks.")
-        except Exception as error:
-            logs.event("job.crashed", logging.ERROR, trace=True, job=job["id"])
-            status, failure = "failed", RuntimeError(f"an internal error ({type(error).__name__}); see the worker log.")
-        if failure:
-            fields = {"error": json.dumps({"type": type(failure).__name__, "detail": str(failure)[:2000]})}
-        committed = patiently(lambda: self.ledger.commit(job, status, **fields))
-        self.current = None
-        if not committed and (store := self.deployment.store):
-            store.remove("job", job["id"], job["token"])
-        level = logging.WARNING if failure else logging.DEBUG if "batch" in job else logging.INFO
-        details = {"error": str(failure)} if failure else {"samples": meter.samples}
-        logs.event(f"job.{status if committed else 'abandoned'}", level, job=job["id"], worker=self.name, **details)
-        if "continuation" in job:
+        with ExitStack() as stack:
+            for task in tasks:
+                task.advance(lambda task: self._stage(task, claim.request, stack))
+            each = self._syncers.map if len(tasks) > 1 else map
+            list(each(lambda task: task.advance(lambda task: task.attempt.sync()), tasks))
+            publishing = [task for task in tasks if not task.failure and task.attempt.placement]
+            patiently(lambda: self._renew(publishing, seal=True))
+            for task in publishing:
+                task.advance(lambda task: task.attempt.publish())
+            synced: set[str] = set()
+            for task in tasks:
+                task.advance(lambda task: task.fields.update(task.attempt.settle(synced)))
+        self._commit(tasks)
+        pack = min(int(_PACK_SECONDS * len(tasks) / (time.monotonic() - start)), _LARGEST_PACK)
+        self.packing = {"packing": small[0]["batch"], "pack": pack} if small and not self.held else {}
+
+    def _commit(self, tasks: list[Task]) -> None:
+        def discard(task: Task) -> None:
+            if store := self.deployment.store:
+                store.remove("job", task.job["id"], task.job["token"])
+
+        for task in tasks:
+            if task.failure:
+                discard(task)
+        endings = [(task.job, task.fields | {"status": task.status}) for task in tasks]
+        for task, committed in zip(tasks, patiently(lambda: self.ledger.commit(endings)), strict=True):
+            if not committed:
+                discard(task)
+            task.log_ending(committed, self.name)
+        self.current = []
+        if "continuation" in tasks[0].job:
             with suppress(RedisError):
                 self.bell.resume_pipelines(self.ledger)
-        if isinstance(failure, DeviceLostError):
+        if any(isinstance(task.failure, DeviceLostError) for task in tasks):
             os._exit(70)  # CUDA recovers only in a new process, which Celery starts
-        if status == "lost":
+        if any(task.status == "lost" for task in tasks):
             time.sleep(3)  # the gateway may be restarting
+
+
+def _is_small(job: Record) -> bool:
+    with suppress(OSError):
+        return "batch" in job and os.path.getsize(job["source"]) <= _SMALL_BYTES
+    return False

@@ -141,6 +141,19 @@ def test_counts_retry_and_erasing(service, root):
     assert not service.redis.keys(f"hofz:*{batch.id}*") and files(root / "out") == NAMES
 
 
+def test_small_files_go_in_packs_which_large_and_bad_ones_do_not_spoil(service, root):
+    sizes = [1_200_000 if n % 50 == 30 else 100 for n in range(200)]
+    signals = [write_wav(root / f"in/{n:03}.wav", size, seed=n) for n, size in enumerate(sizes)]
+    (root / "in/077-bad.wav").write_bytes(b"no wav")
+    with hofz.Client(service.url) as client:
+        batch = client.batch(root / "in", LOWPASS, root / "out")
+        jobs = list(client.jobs(batch.id))
+    assert (batch.counts["succeeded"], batch.counts["failed"]) == (200, 1) and {job.attempts for job in jobs} == {1}
+    assert len({job.started_at for job in jobs}) < len(jobs)
+    for n, x in enumerate(signals):
+        assert_allclose(soundfile.read(root / f"out/{n:03}.wav")[0], signal.sosfilt(SOS, x), atol=1e-6)
+
+
 def test_a_small_job_passes_a_large_batch_which_lists_in_pages_and_cancels(service, root):
     write_wav(root / "one.wav", 100)
     (root / "in").mkdir()

@@ -1,0 +1,54 @@
+"""A claimed job on its way to an ending: whatever goes wrong in a phase ends that job, and no other."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import httpx
+
+from hofz.jobs import logs
+from hofz.jobs.ledger import Record
+from hofz.kernels.errors import DeviceLostError, HofzError
+from hofz.workers.attempt import Attempt
+from hofz.workers.meter import Meter
+
+
+@dataclass
+class Task:
+    job: Record
+    meter: Meter = field(default_factory=Meter)
+    attempt: Attempt = field(init=False)
+    status: str = "succeeded"
+    failure: Exception | None = None
+    fields: dict[str, Any] = field(default_factory=dict)
+
+    def advance(self, phase: Callable[[Task], object]) -> None:
+        if self.failure:
+            return
+        try:
+            self.meter.check()
+            phase(self)
+        except (DeviceLostError, httpx.HTTPError) as error:
+            self._fail(error, "lost")
+        except HofzError as error:
+            self._fail(error)
+        except MemoryError:
+            self._fail(MemoryError("the worker ran out of memory, even with small blocks."))
+        except Exception as error:
+            logs.event("job.crashed", logging.ERROR, trace=True, job=self.job["id"])
+            self._fail(RuntimeError(f"an internal error ({type(error).__name__}); see the worker log."))
+
+    def _fail(self, error: Exception, status: str = "failed") -> None:
+        self.status, self.failure = status, error.with_traceback(None)  # which would keep the job's arrays alive
+        self.fields = {"error": json.dumps({"type": type(error).__name__, "detail": str(error)[:2000]})}
+
+    def log_ending(self, committed: bool, worker: str) -> None:
+        level = logging.WARNING if self.failure else logging.DEBUG if "batch" in self.job else logging.INFO
+        details = {"error": str(self.failure)} if self.failure else {"samples": self.meter.samples}
+        logs.event(
+            f"job.{self.status if committed else 'abandoned'}", level, job=self.job["id"], worker=worker, **details
+        )
