@@ -50,6 +50,7 @@ class Desk:
                 webhooks.signing_key(request.webhook.secret)
             elif not self.deployment.signs_webhooks:
                 raise SpecError("webhook.secret: is required, as the service has no HOFZ_WEBHOOK_SECRET to sign with.")
+        key = key or None  # an empty header is no key
         return {
             "id": new_id(),
             "owner": owner or "",

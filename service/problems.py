@@ -55,6 +55,7 @@ async def _handle(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return problem(error.status_code, error.detail, error.headers)
     if isinstance(error, RedisError):
+        logs.event("ledger.unavailable", logging.WARNING, error=str(error)[:300])
         return problem(
             503, "the ledger (Redis) is not reachable. Nothing that was accepted is lost; try again shortly."
         )

@@ -142,6 +142,6 @@ class Attempt:
 
     def _upload(self, folder: Path) -> None:
         with self._gateway() as gateway:
-            for path in folder.iterdir():
+            for path in filter(Path.is_file, folder.iterdir()):
                 with path.open("rb") as file:
                     gateway.put("result", params={"name": path.name}, content=file).raise_for_status()

@@ -39,18 +39,20 @@ _tables = TableCache()
 
 
 @helper
-def _section(tile: Any, at: int, step: int, count: int, c: Any, state: Any, ahead: Any) -> None:
-    b0, b1, b2, a1, a2 = c[0], c[1], c[2], c[4], c[5]
+def _section(tile: Any, at: int, step: int, count: int, b0: float, b2: float, c: Any, state: Any, ahead: Any) -> None:
+    """Meanwhile it asks for the memory at `distance` from each address in `table`: the arithmetic hides the wait."""
+    b1, a1, a2 = c[1], c[4], c[5]
     z0, z1 = load(state, 0, _WIDTH), load(state, _LANES, _WIDTH)
     table, distance = ahead
-    for i in range(count):
+    i, stop = 0, at + count * step
+    while at != stop:  # LLVM would unroll a counted loop, and run out of registers
         prefetch(table[i & (_LANES - 1)] + distance + (i >> 4) * 64)
         x = load(tile, at, _WIDTH)
         y = x * b0 + z0
         z0 = (x * b1 + z1) - y * a1
         z1 = x * b2 - y * a2
         store(tile, at, y)
-        at += step
+        i, at = i + 1, at + step
     store(state, 0, zero_below(z0, magnitude(z0), _TINY))
     store(state, _LANES, zero_below(z1, magnitude(z1), _TINY))
 
@@ -83,13 +85,15 @@ def _run_lanes(
                     tile[i * _LANES + lane] = x[reads[group + min(lane, used - 1)] + begin + i]
             at, step = ((count - 1) * _LANES, -_LANES) if reverse else (0, _LANES)
             for s in range(sos.shape[0]):
-                # The arithmetic hides the wait for the next tile's input and for this tile's output lines.
+                # Sections take turns to fetch the next tile's input and this tile's output, a line for each sample.
                 column = begin if s & 1 else begin - _TILE if reverse else begin + _TILE
-                ahead = (
-                    outputs if s & 1 else inputs,
-                    column * source.itemsize + (s & 2) * 32 * (source.itemsize // 8 * 8),
-                )
-                _section(tile, at, step, count, shifted(pointer(sos), 6 * s), shifted(z, 2 * s * _LANES), ahead)
+                half = s // 2 * 512 % (_TILE * source.itemsize)  # a float64 tile takes two turns
+                ahead = outputs if s & 1 else inputs, column * source.itemsize + half
+                c, state = shifted(pointer(sos), 6 * s), shifted(z, 2 * s * _LANES)
+                if c[0] == 1 and c[2] == 1:  # as in the classical designs: the compiler drops two products of five
+                    _section(tile, at, step, count, 1.0, 1.0, c, state, ahead)
+                else:
+                    _section(tile, at, step, count, c[0], c[2], c, state, ahead)
             if writes.size:
                 for lane in range(0, _LANES, square):
                     for i in range(0, whole, square):

@@ -185,6 +185,8 @@ def test_an_idempotency_key_makes_one_job(service):
     with ThreadPoolExecutor(8) as pool:
         assert len({response.json()["id"] for response in pool.map(post, [INLINE] * 8)}) == 1
     assert post(INLINE | {"gaps": "error"}).status_code == 409
+    blank = [service.http.post("/v1/jobs", json=INLINE, headers={"Idempotency-Key": ""}) for _ in range(2)]
+    assert len({response.json()["id"] for response in blank}) == 2
 
 
 def test_64_clients_lose_nothing(service):
