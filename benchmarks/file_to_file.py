@@ -81,7 +81,7 @@ def npy(folder: Path, rounds: int) -> Iterator[Row]:
 
 
 def csv(folder: Path, rounds: int) -> Iterator[Row]:
-    rows, rng = 19_000_000, np.random.default_rng(0)
+    rows, rng = 20_500_000, np.random.default_rng(0)
     columns = {"time_s": (np.arange(rows) / FS).round(8)} | {
         name: rng.standard_normal(rows).round(6) for name in "wxyz"
     }

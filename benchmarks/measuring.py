@@ -17,7 +17,8 @@ from hofz.bench import hardware
 FS = 48_000
 STEPS = [{"op": "lowpass", "cutoff_hz": 4000, "order": 8}]
 SCIPY = f"""
-import os, sys, numpy as np
+import os, sys, warnings, numpy as np
+warnings.simplefilter("ignore")
 from scipy import signal
 sos = signal.butter(8, 4000, fs={FS}, output="sos")
 def sync(path):

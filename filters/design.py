@@ -256,11 +256,11 @@ def design(steps: Any, fs: float | None = None) -> Design:
     >>> design([{"op": "lowpass", "cutoff_hz": 40}], fs=1000).sos.shape
     (2, 6)
     """
-    return _design(parse_steps(steps), checked_rate(fs))
+    return cached_design(parse_steps(steps), checked_rate(fs))
 
 
 @lru_cache(16)
-def _design(steps: tuple[Step, ...], fs: float | None) -> Design:
+def cached_design(steps: tuple[Step, ...], fs: float | None) -> Design:
     stages: list[Stage] = []
     rate, growth, taps = fs, 1.0, 0
     for index, step in enumerate(steps):

@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hofz.filters.coefficients import Taps
 from hofz.filters.passes import RecursivePass, pass_for
 from hofz.filters.spool import Store
 from hofz.filters.stage import Stage
@@ -112,7 +113,10 @@ class Causal(Runner):
 
 def spoiled(runner: Runner, x: Array, y: Array) -> bool:
     """A gap spoils a run of outputs as long as the taps, so looking at one in every such run finds it."""
-    reach, finite = runner.stage.coefficients.order // runner.stage.down, runner.backend.all_finite
-    if reach < 16:
+    stage, finite = runner.stage, runner.backend.all_finite
+    stride = stage.coefficients.order // stage.down
+    if isinstance(stage.coefficients, Taps) and stage.up == stage.down == 1:
+        stride = runner.backend.gap_stride(stage.coefficients.order + 1)
+    if stride < 16:
         return not finite(x)
-    return not (finite(y[:, ::reach]) and finite(y[:, -1:]))
+    return not (finite(y[:, ::stride]) and finite(y[:, -1:]))

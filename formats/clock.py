@@ -31,9 +31,8 @@ _TIME_NAME = re.compile(
     rf"(?: ?(?:in )?(?:{'|'.join(_UNIT_WORDS.values())}|utc|gmt|local|elapsed|unix|epoch))*"
 )
 _NO_SIGNAL = re.compile(
-    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask|"
-    r"mask|"
-    r"id|serial|counter|label)(?: ?\d+)?$|^(?:status|trigger|event) "
+    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask"
+    r"|mask|id|serial|counter|label)(?: ?\d+)?$|^(?:status|trigger|event) "
 )
 _CHUNK = 1 << 20
 _NEIGHBOURS = 8

@@ -18,6 +18,7 @@ import scipy
 from scipy import signal
 
 import hofz
+from hofz.filters.design import cached_design
 from hofz.kernels import get_backend
 from hofz.kernels.protocol import Host
 from hofz.kernels.threads import thread_count
@@ -176,6 +177,7 @@ def measure(case: Case, backend: str, rounds: int) -> dict[str, Any]:
         for name, call in rivals.items():
             start = time.perf_counter()
             for _ in range(case.repeat):
+                cached_design.cache_clear()  # designing is part of the work
                 call()
             times[name].append((time.perf_counter() - start) / case.repeat)
     pool.shutdown()

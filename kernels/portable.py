@@ -45,6 +45,9 @@ class PortableOperations:
         out[:, high:] = span.after[:, None]
         return out
 
+    def gap_stride(self, num_taps: int) -> int:
+        return num_taps
+
     def moving_mean(self, x: Array, window: int, span: Span) -> Array:
         # Every window is the end of one block plus the start of the next. Nothing is subtracted, so nothing drifts.
         rows, blocks = x.shape[0], -(-span.count // window) + 1

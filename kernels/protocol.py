@@ -66,6 +66,9 @@ class Backend(Protocol):
     def convolve(self, x: Array, taps: Host, span: Span) -> Array:
         """Real FIR filtering and polyphase resampling, in the precision of x."""
 
+    def gap_stride(self, num_taps: int) -> int:
+        """A gap in x spoils the last output of `convolve` (at one rate), or one whose index is a multiple of this."""
+
     def moving_mean(self, x: Array, window: int, span: Span) -> Array:
         """`convolve` with `window` taps of 1/window, at a cost that does not grow with the window."""
 

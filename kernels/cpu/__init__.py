@@ -56,6 +56,9 @@ class CpuBackend(PortableOperations):
             out[...] = fft.irfft(block, size, workers=workers)[:, overlap : overlap + out.shape[1]]
         return y
 
+    def gap_stride(self, num_taps: int) -> int:
+        return direct.CHUNK if num_taps <= _DIRECT_TAPS else num_taps
+
     def moving_mean(self, x: Array, window: int, span: Span) -> Array:
         return direct.moving_mean(x, window, span)
 

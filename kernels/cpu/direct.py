@@ -8,13 +8,13 @@ import numpy as np
 
 from hofz.kernels.cpu.jit import kernel
 from hofz.kernels.cpu.memory import flattened, read_only, window
-from hofz.kernels.cpu.simd import lanes, load, pointer, shifted, splat, stack, store, total
+from hofz.kernels.cpu.simd import REGISTER, lanes, load, pointer, shifted, splat, stack, store, total
 from hofz.kernels.protocol import Host, Span
 from hofz.kernels.threads import spread
 
 _OUTPUTS = 256  # bytes of output that the FIR kernel holds in registers
 DOT = 64  # bytes of taps that the polyphase kernel multiplies at once
-_CHUNK = 8192  # outputs in one piece of work
+CHUNK = 8192  # outputs in one piece of work
 
 
 @kernel
@@ -24,22 +24,36 @@ def _fir(
     flat, pitch, n = source
     start, chunk, size = plan
     h, count, rest = pointer(taps), y.shape[1], stack(pointer(y), _OUTPUTS)
-    width, chunks = lanes(h, _OUTPUTS), -(-count // chunk)
+    width, apart, chunks = lanes(h, _OUTPUTS), lanes(h, REGISTER), -(-count // chunk)
     for item in range(first, last):
         row, begin = item // chunks, item % chunks * chunk
         x = shifted(pointer(flat), row * pitch)
         x = window(x, n, start + begin - taps.size + 1, size, before[row], after[row], pointer(spare))
         out, todo = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
+        spoilt = 0.0
         for i in range(0, todo, width):
-            sums = load(x, i, _OUTPUTS) * h[taps.size - 1]
-            for k in range(1, taps.size):
-                sums += load(x, i + k, _OUTPUTS) * h[taps.size - 1 - k]
+            sums = splat(taps.dtype.type(0), _OUTPUTS)
+            for k in range(min(apart, taps.size)):
+                while k + 3 * apart < taps.size:  # taps a register apart read the same registers of x, loaded once
+                    near, weights = shifted(x, i + k), shifted(h, k)
+                    sums += load(near, 0, _OUTPUTS) * weights[0]
+                    sums += load(near, apart, _OUTPUTS) * weights[apart]
+                    sums += load(near, 2 * apart, _OUTPUTS) * weights[2 * apart]
+                    sums += load(near, 3 * apart, _OUTPUTS) * weights[3 * apart]
+                    k += 4 * apart
+                while k < taps.size:
+                    sums += load(x, i + k, _OUTPUTS) * h[k]
+                    k += apart
             if i + width <= todo:
                 store(out, i, sums)
+                spoilt += total(sums * 0.0)
             else:
                 store(rest, 0, sums)
                 for j in range(todo - i):
                     out[i + j] = rest[j]
+                    spoilt += rest[j] * 0.0
+        if spoilt != 0:  # so that finding a gap needs no second pass over memory
+            out[0] = np.nan
 
 
 @kernel
@@ -122,17 +136,17 @@ def in_chunks(function: Any, x: Host, span: Span, chunk: int, size: int, *more: 
 
 
 def fir(x: Host, taps: Host, span: Span) -> Host:
-    chunk = min(_CHUNK, -(-span.count // 64) * 64)
-    return in_chunks(_fir, x, span, chunk, chunk + len(taps) - 1, taps.astype(x.dtype))
+    chunk = min(CHUNK, -(-span.count // 64) * 64)
+    return in_chunks(_fir, x, span, chunk, chunk + len(taps) - 1, taps[::-1].astype(x.dtype))
 
 
 def polyphase(x: Host, bank: Host, span: Span) -> Host:
-    chunk = min(_CHUNK, span.count, max(1, 8 * _CHUNK * span.up // span.down))
+    chunk = min(CHUNK, span.count, max(1, 8 * CHUNK * span.up // span.down))
     return in_chunks(
         _polyphase, x, span, chunk, bank.shape[1] + (chunk - 1) * span.down // span.up + 1, bank, span.down
     )
 
 
 def moving_mean(x: Host, m: int, span: Span) -> Host:
-    chunk = -(-min(_CHUNK, span.count) // m) * m
+    chunk = -(-min(CHUNK, span.count) // m) * m
     return in_chunks(_moving_mean, x, span, chunk, chunk + m, m)

@@ -9,13 +9,15 @@ import numpy as np
 
 from hofz.kernels.cpu.jit import helper, kernel
 from hofz.kernels.cpu.memory import read_only
-from hofz.kernels.cpu.simd import load, magnitude, pointer, rounded, splat, stack, store
+from hofz.kernels.cpu.simd import load, magnitude, pointer, rounded, shifted, splat, stack, store
 from hofz.kernels.protocol import Host
 from hofz.kernels.tables import half_angle_form
 from hofz.kernels.threads import spread
 
 _LANES = 16
 _WIDTH = 8 * _LANES
+_MOST_POWERS = 32
+_POWERS_SIZE = 2 * _LANES * (_MOST_POWERS + 1)
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
@@ -61,17 +63,28 @@ def _sections(form: Host, turns: Host, h: Host) -> None:
 
 
 @kernel
-def _horner(coefficients: Host, points: Host, h: Host) -> None:
-    staged = stack(np.float64, 32)
+def _power_series(blocks: Host, points: Host, h: Host) -> None:
+    """Horner's rule over rows of real coefficients. Within a row, a table of powers halves the products."""
+    staged, powers, size = stack(np.float64, 32), stack(np.float64, _POWERS_SIZE), blocks.shape[1]
     for start in range(0, h.size, _LANES):
         for lane in range(_LANES):
             point = points[min(start + lane, h.size - 1)]
             staged[lane], staged[_LANES + lane] = point.real, point.imag
         w_re, w_im = load(staged, 0, _WIDTH), load(staged, _LANES, _WIDTH)
+        re, im = splat(1.0, _WIDTH), splat(0.0, _WIDTH)
+        for k in range(size + 1):
+            store(powers, 2 * k * _LANES, re)
+            store(powers, (2 * k + 1) * _LANES, im)
+            re, im = re * w_re - im * w_im, re * w_im + im * w_re
         re = im = splat(0.0, _WIDTH)
-        for k in range(coefficients.size - 1, -1, -1):
-            c = pointer(coefficients)[k]
-            re, im = (re * w_re + c.real) - im * w_im, (re * w_im + c.imag) + im * w_re
+        for row in range(blocks.shape[0] - 1, -1, -1):
+            c = shifted(pointer(blocks), row * size)
+            for k in range(size):
+                re += load(powers, 2 * k * _LANES, _WIDTH) * c[k]
+                im += load(powers, (2 * k + 1) * _LANES, _WIDTH) * c[k]
+            if row:
+                w_re, w_im = load(powers, 2 * size * _LANES, _WIDTH), load(powers, (2 * size + 1) * _LANES, _WIDTH)
+                re, im = re * w_re - im * w_im, re * w_im + im * w_re
         _emit(h, start, re, im, staged)
 
 
@@ -86,4 +99,10 @@ def sections_response(sos: Host, turns: Host) -> Host:
 
 
 def polynomial(coefficients: Host, points: Host) -> Host:
-    return _at_points(_horner, np.array(coefficients, complex), points, 1 + len(coefficients) // 8)
+    if coefficients.dtype.kind == "c":
+        return polynomial(coefficients.real, points) + 1j * polynomial(coefficients.imag, points)
+    count = int(np.flatnonzero(coefficients).max(initial=0)) + 1  # a zero must not meet a power that overflows
+    size = min(math.isqrt(count), _MOST_POWERS)
+    blocks = np.zeros((-(-count // size), size))
+    blocks.ravel()[:count] = coefficients[:count]
+    return _at_points(_power_series, blocks, points, 1 + count // 8)

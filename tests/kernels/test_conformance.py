@@ -106,6 +106,8 @@ def test_the_moving_mean_does_not_drift_after_a_spike(backend):
         {"op": "lowpass", "cutoff_hz": 20},
         {"op": "lowpass", "cutoff_hz": 20, "phase": "zero"},
         {"op": "lowpass", "cutoff_hz": 20, "method": "window", "num_taps": 31},
+        {"op": "fir", "taps": [0, 1, 0], "phase": "centered"},
+        {"op": "fir", "taps": [1] + [0] * 59},
         {"op": "lowpass", "cutoff_hz": 20, "method": "window", "num_taps": 201, "phase": "centered"},
         {"op": "moving_mean", "window": 70},
     ],
