@@ -54,7 +54,7 @@ def in_turns(rivals: dict[str, Callable[[], float]], rounds: int) -> str:
     """The first rival's median time, and the median ratio of each other's to it."""
     ours, *others = zip(*([call() for call in rivals.values()] for _ in range(rounds)), strict=True)
     ratios = (statistics.median(a / b for a, b in zip(times, ours, strict=True)) for times in others)
-    against = (f"{ratio:.1f}x the speed of {name}" for name, ratio in zip(list(rivals)[1:], ratios, strict=True))
+    against = (f"{ratio:.2g}x the speed of {name}" for name, ratio in zip(list(rivals)[1:], ratios, strict=True))
     return "; ".join([f"{statistics.median(ours):.2f} s", *against])
 
 

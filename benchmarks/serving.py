@@ -41,6 +41,13 @@ def small_job(http: httpx.Client, body: str = json.dumps(SMALL_JOB)) -> str:
     return str(job["id"])
 
 
+def redis_cost(stack: Stack, jobs: int) -> str:
+    """Since the server started."""
+    facts = stack.redis.info()
+    seconds = facts["used_cpu_sys"] + facts["used_cpu_user"]
+    return f"{1e3 * seconds / jobs:.1f} ms of CPU and {facts['used_memory'] / jobs / 1e3:.1f} kB"
+
+
 def latency(folder: Path, rounds: int) -> Iterator[Row]:
     with Stack(folder) as stack:
         times = 1e3 * np.array([timed(lambda: small_job(stack.http)) for _ in range(220)][20:])
@@ -54,6 +61,7 @@ def latency(folder: Path, rounds: int) -> Iterator[Row]:
         endings = [each["id"] for each in stack.endings() if each["id"] in ids]
         assert len(ids) == len(endings) == 3200
         yield "64 clients, 50 such jobs each", f"no error, 3,200 endings, {3200 / seconds:.0f} jobs a second"
+        yield "Redis, for each such job with its inline result", redis_cost(stack, 220 + 3200)
 
 
 def transfer(folder: Path, rounds: int) -> Iterator[Row]:
@@ -94,6 +102,7 @@ def small_files(folder: Path, rounds: int) -> Iterator[Row]:
             return timed(lambda: batch(outputs))
 
         yield "2,000 one-second WAVs", in_turns({"hofz": ours, "a SciPy loop that syncs each output": loop}, rounds)
+        yield "Redis, for each of those files", redis_cost(stack, 2000 * rounds)
 
 
 def large_batch(folder: Path, rounds: int) -> Iterator[Row]:

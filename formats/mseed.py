@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +18,7 @@ from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
+_RUN_BYTES = 1 << 17
 _ENCODINGS = {
     "float32": ("f", "FLOAT32"),
     "float64": ("d", "FLOAT64"),
@@ -33,20 +35,31 @@ class _Trace:
     publication: int
     extra: str
     narrow: bool = True
-    records: list[tuple[int, int, int, int]] = field(default_factory=list)  # start, samples, offset, bytes
+    runs: array[int] = field(default_factory=lambda: array("q"))  # of records: start, samples, offset, bytes
+
+    def add(self, start: int, samples: int, offset: int, size: int) -> None:
+        """A record that follows on, in time and in the file, joins the run before it: the index stays small."""
+        runs = self.runs
+        adjacent = runs and runs[-2] + runs[-1] == offset and runs[-1] < _RUN_BYTES
+        if adjacent and abs((start - runs[-4]) * self.fs / 1e9 - runs[-3]) < 0.005:
+            runs[-3] += samples
+            runs[-1] += size
+        else:
+            runs.extend((start, samples, offset, size))
 
 
-def _samples(path: Path, records: list[tuple[int, int, int]], dtype: np.dtype, samples: int) -> Iterator[Host]:
+def _samples(path: Path, runs: Host, dtype: np.dtype, samples: int) -> Iterator[Host]:
     done, parts, held = 0, list[Host](), 0
     with path.open("rb") as file:
-        for position, offset, size in records:
+        for position, _, offset, size in map(np.ndarray.tolist, runs):
             if parts and (position > done or held >= samples):
                 yield np.concatenate(parts)[None]
                 parts, held = [], 0
             yield from gap_blocks(1, position - done, samples, dtype)
             file.seek(offset)
-            record = pymseed.MS3Record.parse(file.read(size), unpack_data=True)
-            parts.append(record.np_datasamples[max(done - position, 0) :].astype(dtype))
+            records = pymseed.MS3Record.from_buffer(file.read(size), unpack_data=True)
+            values = np.concatenate([record.np_datasamples.astype(dtype) for record in records])
+            parts.append(values[max(done - position, 0) :])
             done, held = max(done, position) + len(parts[-1]), held + len(parts[-1])
     yield np.concatenate(parts)[None]
 
@@ -64,7 +77,7 @@ def read(recording: Recording, options: ReadOptions) -> None:
                         traces[key] = _Trace(
                             key[0], record.samprate, record.formatversion, record.pubversion, record.extra
                         )
-                    traces[key].records.append((record.starttime, record.samplecnt, offset, record.reclen))
+                    traces[key].add(record.starttime, record.samplecnt, offset, record.reclen)
                     traces[key].narrow &= record.encoding == pymseed.DataEncoding.FLOAT32
                 else:
                     others.append((offset, record.reclen))
@@ -79,19 +92,19 @@ def read(recording: Recording, options: ReadOptions) -> None:
 
 
 def _track(recording: Recording, trace: _Trace) -> Track:
-    trace.records.sort()
+    runs = np.frombuffer(trace.runs, np.int64).reshape(-1, 4)
+    runs[:] = runs[np.argsort(runs[:, 0], kind="stable")]
     name = ".".join(pymseed.sourceid2nslc(trace.source_id)) if trace.source_id.startswith("FDSN:") else trace.source_id
-    start, placed = trace.records[0][0], []
+    start = int(runs[0, 0])
     length = missing = doubled = 0
     previous, shift = (start, 0), 0.0
-    for time, count, offset, size in trace.records:
+    for run in runs:
+        time, count = run[:2].tolist()
         # From the record before, so that a drifting clock opens no false gaps.
         position = previous[1] + round((time - previous[0]) * trace.fs / 1e9)
         previous, shift = (time, position), max(shift, abs(position - (time - start) * trace.fs / 1e9))
         missing, doubled = missing + max(position - length, 0), doubled + min(max(length - position, 0), count)
-        placed.append((position, offset, size))
-        length = max(length, position + count)
-    trace.records.clear()
+        run[0], length = position, max(length, position + count)
     for amount, note in (
         (missing, f"{missing:,} samples are missing, and are gaps"),
         (doubled, f"{doubled:,} samples overlap earlier records, and are left out"),
@@ -103,7 +116,7 @@ def _track(recording: Recording, trace: _Trace) -> Track:
     if missing > 1 << 33:
         raise FormatError(f"the clock of {name} jumps, leaving {missing:,} samples missing. Split the file there.")
     channels = (Channel(name, "", is_signal_name(name)),)
-    return Track(channels, trace.fs, length, dtype, partial(_samples, recording.path, placed, dtype), start, trace)
+    return Track(channels, trace.fs, length, dtype, partial(_samples, recording.path, runs, dtype), start, trace)
 
 
 def write(output: Output) -> None:

@@ -20,7 +20,7 @@ from hofz.formats.timecolumns import TimeColumns
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
-_IN_MEMORY = 32 << 20
+_IN_MEMORY = 8 << 20
 _COUNTER_NAME = re.compile(
     r"|unnamed: \d+|index level \d+"
     r"|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?"

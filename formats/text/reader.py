@@ -21,7 +21,7 @@ from hofz.formats.timecolumns import find_time
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
-_CHUNK = 1 << 22  # characters
+_CHUNK = 1 << 21  # characters
 _SENTINELS = (-999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, 9.9e37, 9.91e37)
 
 

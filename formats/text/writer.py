@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from hofz.kernels.threads import spread
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _HARMLESS = r"^\s*(?:[-+]?[\d.,' ]+(?:[eEdD][-+]?\d+)?%?|[-+]+|[-+](?i:inf|nan))\s*$"
+_CELLS_AT_ONCE = 1 << 18
 _BY_ENDING = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 
 
@@ -80,6 +82,13 @@ def _heading(output: Output, dialect: Dialect, columns: list[Column]) -> list[st
     return [*above, _row(named, dialect)]
 
 
+def _lines(arrays: list[Any], dialect: Dialect, missing: str, first: int, last: int) -> str:
+    cells = [_formatted(array[first:last], dialect, missing) for array in arrays]
+    cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
+    _, offsets, data = pc.binary_join_element_wise(*cells, dialect.delimiter).buffers()
+    return str(memoryview(data)[: np.frombuffer(offsets, np.int32)[last - first]], "utf-8")
+
+
 def write(output: Output) -> None:
     columns, batches = output_rows(output)
     ending = output.path.suffix.lower()
@@ -92,13 +101,9 @@ def write(output: Output) -> None:
     with output.path.open("w", encoding=dialect.encoding, errors="replace", newline="") as file:
         file.writelines(line + dialect.newline for line in _heading(output, dialect, columns))
         for arrays in batches:
-
-            def lines(first: int, last: int, arrays: list[Any] = arrays) -> str:
-                cells = [_formatted(array[first:last], dialect, missing) for array in arrays]
-                cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
-                _, offsets, data = pc.binary_join_element_wise(*cells, dialect.delimiter).buffers()
-                return str(memoryview(data)[: np.frombuffer(offsets, np.int32)[last - first]], "utf-8")
-
-            if count := len(arrays[0]):
-                file.writelines(spread(lines, count, 20 * count * len(arrays)))
+            rows = max(_CELLS_AT_ONCE // len(arrays), 1)
+            for first in range(0, len(arrays[0]), rows):
+                part = [array[first : first + rows] for array in arrays]
+                count = len(part[0])
+                file.writelines(spread(partial(_lines, part, dialect, missing), count, 20 * count * len(part)))
         file.writelines(_disarmed(line) + dialect.newline for line in dialect.footer)
