@@ -143,7 +143,8 @@ def describe(error: Mapping[str, Any], prefix: Sequence[str | int] = ()) -> tupl
             f'{given} must be an object such as {{"op": "lowpass", "cutoff_hz": 40}}' if path else "must be an object"
         )
     else:
-        message = f"{error['msg'].replace('Input should', 'must', 1)}, not {given}"
+        rule = error["msg"].replace("Input should", "must", 1).partition(", unable to parse")[0]
+        message = f"{rule}, not {given}"
     return path, message.rstrip(".") + "."
 
 

@@ -164,7 +164,7 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
     filled = [(at, row, [dialect.kind(cell) for cell in row]) for at, row in enumerate(rows) if row]
     numeric = [kinds for _, _, kinds in filled if "N" in kinds]
     if not numeric:
-        raise FormatError("it has no rows of numbers. Check --delimiter, --encoding and --format.")
+        raise FormatError("it has no rows of numbers. Check --delimiter, --encoding and --input-format.")
     later = numeric[len(numeric) // 2 :]
     width = Counter(map(len, later)).most_common(1)[0][0]
     usual = [Counter(kinds[i] for kinds in later if i < len(kinds)).most_common(1)[0][0] for i in range(width)]

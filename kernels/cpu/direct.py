@@ -29,9 +29,9 @@ def _fir(
         row, begin = item // chunks, item % chunks * chunk
         x = shifted(pointer(flat), row * pitch)
         x = window(x, n, start + begin - taps.size + 1, size, before[row], after[row], pointer(spare))
-        out, todo = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
+        out, length = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
         spoilt = 0.0
-        for i in range(0, todo, width):
+        for i in range(0, length, width):
             sums = splat(taps.dtype.type(0), _OUTPUTS)
             for k in range(min(apart, taps.size)):
                 while k + 3 * apart < taps.size:  # taps a register apart read the same registers of x, loaded once
@@ -44,12 +44,12 @@ def _fir(
                 while k < taps.size:
                     sums += load(x, i + k, _OUTPUTS) * h[k]
                     k += apart
-            if i + width <= todo:
+            if i + width <= length:
                 store(out, i, sums)
                 spoilt += total(sums * 0.0)
             else:
                 store(rest, 0, sums)
-                for j in range(todo - i):
+                for j in range(length - i):
                     out[i + j] = rest[j]
                     spoilt += rest[j] * 0.0
         if spoilt != 0:  # so that finding a gap needs no second pass over memory
@@ -103,14 +103,14 @@ def _moving_mean(
         row, begin = item // chunks, item % chunks * chunk
         x = shifted(pointer(flat), row * pitch)
         x = window(x, n, start + begin - m + 1, size, before[row], after[row], pointer(spare))
-        out, todo = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
-        for block in range(0, todo, m):
+        out, length = shifted(pointer(y), row * count + begin), min(chunk, count - begin)
+        for block in range(0, length, m):
             running = 0.0
             for i in range(m - 1, -1, -1):
                 running += x[block + i]
                 ends[i] = running
             running = 0.0
-            for i in range(min(m, todo - block)):
+            for i in range(min(m, length - block)):
                 out[block + i] = (ends[i] + running) * scale
                 running += x[block + m + i]
 

@@ -54,8 +54,10 @@ export function upload(file, onProgress, signal) {
     request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
     request.onerror = () => reject(unreachable());
     request.onabort = () => reject(signal.reason);
-    request.onload = () =>
-      request.status === 201 ? resolve(JSON.parse(request.response)) : reject(refusal(request.status, request.response));
+    request.onload = () => {
+      if (request.status === 201) resolve(JSON.parse(request.response));
+      else reject(refusal(request.status, request.response));
+    };
     signal.addEventListener("abort", () => request.abort());
     request.send(file);
   });

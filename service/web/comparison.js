@@ -19,7 +19,8 @@ function render() {
   const after = namesakes.length === 1 ? namesakes[0] : previews.after[at];
   const shown = [[before, colour("before"), "before"], [after, colour("accent"), "after"]].filter(([trace]) => trace);
   $("try-legend").replaceChildren(...shown.map(([, color, label]) => legendItem(color, label)));
-  $("time-caption").textContent = before.name + (before.name.endsWith(`[${before.unit}]`) || !before.unit ? "" : ` [${before.unit}]`);
+  const unit = before.unit && !before.name.endsWith(`[${before.unit}]`) ? ` [${before.unit}]` : "";
+  $("time-caption").textContent = before.name + unit;
   const range = [span.start * before.duration, span.stop * before.duration];
   const inTime = { xaxis: { title: before.fs ? "seconds" : "samples", range }, yaxis: { fixedrange: true } };
   draw("plot-time", shown.map(([trace, color]) => envelope(trace, color)), inTime).then((plot) => {
@@ -27,7 +28,8 @@ function render() {
     plot.removeAllListeners("plotly_doubleclick");
     plot.on("plotly_doubleclick", () => zoomTo({ start: 0, stop: 1 }));
     plot.on("plotly_relayout", (change) => {
-      const [start, stop] = [0, 1].map((end) => Math.min(Math.max(change[`xaxis.range[${end}]`] / before.duration, 0), 1));
+      const shares = [0, 1].map((end) => change[`xaxis.range[${end}]`] / before.duration);
+      const [start, stop] = [Math.max(shares[0], 0), Math.min(shares[1], 1)];
       if (start < stop) zoomTo({ start, stop });
     });
   });

@@ -68,17 +68,19 @@ async function refresh() {
 }
 
 function render(design) {
-  const stability = design.stable ? "stable" : design.warnings.some((note) => /unstable/.test(note)) ? "unstable" : "marginal";
+  const unstable = design.warnings.some((note) => note.includes("unstable"));
+  const delay = design.delay_samples && Number(design.delay_samples.toFixed(6));
   const gain = (db) => (db == null || db < -200 ? "−∞ dB" : `${number(Math.round(db * 100) / 100)} dB`);
   const facts = [
     ["Order", number(design.stages.reduce((sum, stage) => sum + stage.order, 0))],
-    ["Stability", stability],
+    ["Stability", design.stable ? "stable" : unstable ? "unstable" : "marginal"],
     ...design.cutoffs.slice(0, 4).map((each) => [`Gain at ${number(each.freq_hz, 6)} Hz`, gain(each.gain_db)]),
-    [`Delay at ${number(design.delay_at_hz)} Hz`, `${number(design.delay_samples && +design.delay_samples.toFixed(6))} samples`],
+    [`Delay at ${number(design.delay_at_hz)} Hz`, `${number(delay)} samples`],
     ["The edges affect", design.edge_samples == null ? "every sample" : `up to ${number(design.edge_samples)} samples`],
     ...(design.output_fs === design.fs ? [] : [["Output rate", `${number(design.output_fs, 8)} Hz`]]),
   ];
-  $("facts").replaceChildren(...facts.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
+  const fact = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
+  $("facts").replaceChildren(...facts.map(fact));
   $("design-warnings").replaceChildren(...listItems(design.warnings));
   refill($("legend"), ...shown.map(legendEntry));
   const drawn = shown.filter((each) => each.design);
@@ -96,7 +98,8 @@ function legendEntry({ steps, design, color }, index) {
   };
   const label = describe(steps) + (design ? "" : ": does not fit this sample rate");
   if (index === shown.length - 1) return legendItem(color, element("strong", {}, label));
-  return legendItem(color, label, button("✕", remove, { class: "icon", "aria-label": `Remove overlay ${index + 1}` }));
+  const attributes = { class: "icon", "aria-label": `Remove overlay ${index + 1}` };
+  return legendItem(color, label, button("✕", remove, attributes));
 }
 
 function drawResponses(drawn, design) {
@@ -107,10 +110,12 @@ function drawResponses(drawn, design) {
   const curves = (name, scale, floor) =>
     drawn.map(({ design: { response }, color }) => {
       // Rounding keeps noise in the last digits from filling the axis; far down, phase and delay are only noise.
-      const value = (each, at) => (each != null && response.magnitude_db[at] > floor ? +(each * scale).toFixed(6) : null);
+      const value = (each, at) =>
+        (each != null && response.magnitude_db[at] > floor ? +(each * scale).toFixed(6) : null);
       return line(response.freqs_hz, response[name].map(value), color);
     });
-  draw("plot-gain", curves("magnitude_db", 1, -Infinity), { xaxis, yaxis: { range: [bottom - 3, top + 6] } }).then((plot) => {
+  const yaxis = { range: [bottom - 3, top + 6] };
+  draw("plot-gain", curves("magnitude_db", 1, -Infinity), { xaxis, yaxis }).then((plot) => {
     plot.removeAllListeners("plotly_click");
     plot.on("plotly_click", (event) => setProbe(Math.min(event.points[0].x, design.fs / 2)));
   });
@@ -128,7 +133,8 @@ function drawRoots(drawn, design) {
     const counts = places.map((place) => places.filter((other) => other === place).length);
     const text = counts.map((count, at) => (count > 1 && places.indexOf(places[at]) === at ? ` ${count}` : ""));
     const marker = { symbol, color, size: 8, line: { color, width: 1.6 } };
-    return { x: re, y: im, text, hovertext, hoverinfo: "x+y+text", mode: "markers+text", textposition: "top right", marker };
+    const labels = { text, hovertext, hoverinfo: "x+y+text", textposition: "top right" };
+    return { x: re, y: im, mode: "markers+text", marker, ...labels };
   };
   const traces = drawn.flatMap((each) => [
     marks(each.design.zeros, "circle-open", each.color),
@@ -159,9 +165,9 @@ function setProbe(hz, typed = false) {
   $("probe-slider").setAttribute("aria-valuetext", `${number(hz)} Hz`);
   showError("probe", "");
   drawVectors(design, hz);
-  const marker = { color: colour("quiet"), width: 1, dash: "dot" };
-  const onAxis = hz >= design.response.freqs_hz[0];
-  Plotly.relayout($("plot-gain"), { shapes: onAxis ? [{ type: "line", x0: hz, x1: hz, yref: "paper", y0: 0, y1: 1, line: marker }] : [] });
+  const dotted = { color: colour("quiet"), width: 1, dash: "dot" };
+  const marker = { type: "line", x0: hz, x1: hz, yref: "paper", y0: 0, y1: 1, line: dotted };
+  Plotly.relayout($("plot-gain"), { shapes: hz >= design.response.freqs_hz[0] ? [marker] : [] });
 }
 
 function addOverlays(lists) {
@@ -175,10 +181,11 @@ function otherFamilies() {
   const at = editor.drafts().findIndex((draft) => draft.method);
   const draft = editor.drafts()[at];
   const order = draft.order || String(shown.at(-1).design.stages[at].order / (draft.low_hz ? 2 : 1));
-  const given = { order, transition_hz: "", ripple_db: draft.ripple_db || "1", attenuation_db: draft.attenuation_db || "60" };
+  const tolerances = { ripple_db: draft.ripple_db || "1", attenuation_db: draft.attenuation_db || "60" };
   return ["butter", "cheby1", "ellip"]
     .filter((method) => method !== draft.method)
-    .map((method) => editor.chain().steps.with(at, toStep({ ...draft, ...given, method })));
+    .map((method) => toStep({ ...draft, ...tolerances, order, transition_hz: "", method }))
+    .map((step) => editor.chain().steps.with(at, step));
 }
 
 export function start() {
@@ -188,7 +195,9 @@ export function start() {
   $("keep").addEventListener("click", () => addOverlays([editor.chain().steps]));
   $("families").addEventListener("click", () => addOverlays(otherFamilies()));
   const nyquist = () => shown.at(-1).design.fs / 2;
-  $("probe-slider").addEventListener("input", ({ target }) => shown.length && setProbe((target.value / target.max) * nyquist()));
+  $("probe-slider").addEventListener("input", ({ target }) => {
+    if (shown.length) setProbe((target.value / target.max) * nyquist());
+  });
   $("probe").addEventListener("input", ({ target }) => {
     if (!shown.length) return;
     const hz = target.value.trim() ? Number(target.value) : NaN;

@@ -66,7 +66,7 @@ function card(draft, index) {
   kind.value = draft.op;
   kind.addEventListener("change", () => rebuild(() => (all[index] = newDraft(kind.value, workingRate(), draft))));
   const action = (sign, label, disabled, edit, focusAt) =>
-    button(sign, () => rebuild(edit, `steps[${focusAt}].op`), { class: "icon", "aria-label": label, title: label, disabled });
+    button(sign, () => rebuild(edit, `steps[${focusAt}].op`), { class: "icon", "aria-label": label, disabled });
   const move = (to) => () => all.splice(to, 0, ...all.splice(index, 1));
   const head = element(
     "div",

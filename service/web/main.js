@@ -15,6 +15,8 @@ function showView() {
     document.querySelector(`nav a[href="#${name}"]`).ariaCurrent = name === view ? "page" : null;
   }
   $("chain").hidden = view === "watch";
+  $("fs").readOnly = view === "try";
+  $("fs-note").hidden = view !== "try";
   design.refreshSoon();
   watch.refresh();
 }

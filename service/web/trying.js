@@ -66,8 +66,8 @@ async function preview(input, report, signal, span) {
 }
 
 function readOptions() {
-  const typed = Object.entries(READ_OPTIONS).map(([name, { parse = String }]) => [name, $(`read-${name}`).value, parse]);
-  return Object.fromEntries(typed.filter(([, text]) => text).map(([name, text, parse]) => [name, parse(text)]));
+  const given = Object.entries(READ_OPTIONS).filter(([name]) => $(`read-${name}`).value);
+  return Object.fromEntries(given.map(([name, { parse = String }]) => [name, parse($(`read-${name}`).value)]));
 }
 
 async function read(reporter, signal) {
@@ -77,8 +77,9 @@ async function read(reporter, signal) {
   Object.assign(recording, { info, before: traces });
   showInfo(info);
   comparison.show(traces);
-  if (traces[0]?.fs) editor.setRate(Number(traces[0].fs.toPrecision(10)));
-  else $("reading").open = true;
+  if (traces[0]?.fs) return editor.setRate(Number(traces[0].fs.toPrecision(10)));
+  $("reading").open = true;
+  showError("read-fs", "The file gives no rate, which steps in Hz need.");
 }
 
 const MARKS = { ",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "point" };
@@ -118,7 +119,7 @@ function resultInput(job, format) {
   const { file, fs, raw_offset, ...hints } = recording.input;
   if (hints.raw_dtype && hints.raw_dtype !== "float32") hints.raw_dtype = "float64";
   const oneRate = new Set(recording.before.map((trace) => trace.fs)).size === 1;
-  return { job: job.id, ...(format ? {} : hints), ...(oneRate && job.filter.output_fs ? { fs: job.filter.output_fs } : {}) };
+  return { job: job.id, ...(format ? {} : hints), fs: oneRate ? job.filter.output_fs : null };
 }
 
 async function filter(reporter, signal) {
@@ -143,8 +144,10 @@ function madeUpRecording() {
   const bump = (t, at, width) => Math.exp(-((((t % 0.8) - at) / width) ** 2));
   const rows = Array.from({ length: 8000 }, (_, n) => {
     const t = n / 1000;
-    const pulse = 0.15 * bump(t, 0.2, 0.04) + 1.2 * bump(t, 0.36, 0.018) - 0.25 * bump(t, 0.4, 0.02) + 0.3 * bump(t, 0.6, 0.06);
-    return `${t},${(pulse + 0.25 * Math.sin(2 * Math.PI * 50 * t) + 0.2 * (Math.random() - Math.random())).toFixed(5)}\n`;
+    const waves = 0.15 * bump(t, 0.2, 0.04) + 0.3 * bump(t, 0.6, 0.06);
+    const spike = 1.2 * bump(t, 0.36, 0.018) - 0.25 * bump(t, 0.4, 0.02);
+    const noise = 0.25 * Math.sin(2 * Math.PI * 50 * t) + 0.2 * (Math.random() - Math.random());
+    return `${t},${(waves + spike + noise).toFixed(5)}\n`;
   });
   return new File(["time [s],pulse [mV]\n", ...rows], "made-up.csv");
 }

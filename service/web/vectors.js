@@ -17,7 +17,10 @@ function partialSums(coefficients, turns) {
   return { x, y, size: Math.hypot(x.at(-1), y.at(-1)) };
 }
 
-const arrowheads = (color, size) => ({ mode: "lines+markers", marker: { symbol: "arrow", angleref: "previous", size, color } });
+const arrowheads = (color, size) => ({
+  mode: "lines+markers",
+  marker: { symbol: "arrow", angleref: "previous", size, color },
+});
 
 export function drawVectors(design, hz) {
   const b = design.b ?? design.taps;
@@ -39,5 +42,6 @@ export function drawVectors(design, hz) {
     `The ${x.length - 1} terms (blue) sum to B (orange): length ${number(size)} at ${number(angle, 3)}°. ` +
     `|A| is ${number(below)}, so one pass has a gain of ${number(size / below)}.`;
   const axis = { exponentformat: "power" };
-  return draw("plot-vectors", [terms, sum], { xaxis: { ...axis, title: "real part" }, yaxis: { ...axis, scaleanchor: "x" } });
+  const layout = { xaxis: { ...axis, title: "real part" }, yaxis: { ...axis, scaleanchor: "x" } };
+  return draw("plot-vectors", [terms, sum], layout);
 }

@@ -11,7 +11,8 @@ const drawn = new Map();
 
 const status = (text) => element("span", { class: `status ${text}` }, text);
 const shortId = (id) => element("code", { title: id }, id.replace(/^(\w{8})\w+/, "$1"));
-const clock = (time) => element("time", {}, new Date(time).toLocaleString([], { dateStyle: "short", timeStyle: "medium" }));
+const clock = (time) =>
+  element("time", {}, new Date(time).toLocaleString([], { dateStyle: "short", timeStyle: "medium" }));
 const ended = (entry) => api.ENDED.includes(entry.status);
 
 function action(label, entry, work) {
@@ -84,7 +85,8 @@ async function refreshLists(own) {
   if (own !== round) return;
   fill("batches", ["Batch", "Submitted", "Input", "Status", "Progress", "Files", ""], batches.items, batchRow,
     "None yet. Start one with: hofz filter FOLDER -o FOLDER --lowpass 40 --server URL");
-  fill("jobs", ["Job", "Submitted", "Work", "Status", "Progress", "Notes", ""], jobs.items, jobRow, batch ? "None." : "None yet.");
+  fill("jobs", ["Job", "Submitted", "Work", "Status", "Progress", "Notes", ""], jobs.items, jobRow,
+    batch ? "None." : "None yet.");
   $("jobs-title").textContent = batch ? `${only ? "Failures" : "Files"} of batch ${batch.id.slice(0, 8)}` : "Jobs";
   $("all-jobs").hidden = !batch;
   $("more-jobs").hidden = jobs.next == null || jobs.items.length < limit || limit >= 1000;
@@ -96,7 +98,8 @@ export async function refresh() {
   try {
     const { items } = await api.get("v1/workers");
     const backends = [...new Set(items.map((worker) => worker.backend))].join(" and ");
-    $("service").textContent = items.length ? `${items.length} worker${items.length > 1 ? "s" : ""} on ${backends}` : "no worker";
+    const count = `${items.length} worker${items.length > 1 ? "s" : ""}`;
+    $("service").textContent = items.length ? `${count} on ${backends}` : "no worker";
     fill("workers", ["Worker", "Status", "Job", "Back end", "Why"], items, workerRow, "None is running, so jobs wait.");
     if (watching) await refreshLists(own);
     showError("watch", refusal);

@@ -39,7 +39,7 @@ def test_the_installed_service_matches_scipy(programs, tmp_path, source):
     assert "not installed (extra: hdf5)" in run(programs / "hofz", "doctor", cwd=tmp_path)
 
     write_wav(tmp_path / "own.wav", 50_000, channels=2)
-    with Stack(tmp_path, workers=1, program=programs / "hofz") as stack:
+    with Stack(tmp_path, workers=1, program=[programs / "hofz"]) as stack:
         for path in [tmp_path / "own.wav", *SHARED.glob("recordings/wav/*.wav")]:
             x, fs = soundfile.read(path, always_2d=True)
             taps, sos = signal.firwin(255, 0.2), signal.butter(8, 1000, fs=fs, output="sos")

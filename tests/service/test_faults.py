@@ -1,15 +1,18 @@
 """Real processes, killed and stalled. Every job that got its 202 ends exactly once."""
 
 import resource
+import shutil
 import signal
+import subprocess
 import time
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from numpy.testing import assert_allclose
-from stack import LOWPASS, Stack, alive, slow_job, until, write_wav
+from stack import LOWPASS, Stack, alive, hofz_command, slow_job, until, write_wav
 
 import hofz
 
@@ -59,7 +62,7 @@ def kill(stack, victim):
     ],
 )
 def test_kill_9_in_mid_batch(stack, victim, continuous):
-    folder, count = stack.root / f"{victim}{continuous}", 300
+    folder, count = stack.root / f"{victim}{continuous}", 500
     signals = [write_wav(folder / f"in/{n}.wav", 20_000, seed=n) for n in range(count)]
     steps = [LOWPASS[0] | {"phase": "zero"}]
     body = {
@@ -129,6 +132,25 @@ def test_a_write_that_the_disk_refuses_fails_that_job_alone(stack):
         for each in workers:
             each.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert list(source.parent.iterdir()) == [source]
+
+
+def test_a_disk_that_fills_under_the_ledger_loses_nothing_else(tmp_path):
+    (tmp_path / "data").mkdir()
+    mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=8m none "$0" && exec "$@"', tmp_path / "data"]
+    if not shutil.which("unshare") or subprocess.run([*mounted, "true"]).returncode:
+        pytest.skip("a small disk cannot be mounted here")
+    with Stack(tmp_path, workers=1, program=[*mounted, *hofz_command()]) as stack, hofz.Client(stack.url) as client:
+        earlier, waiting = stack.submit(INLINE, wait=60), stack.submit(INLINE | {"backend": "cuda"})
+        filler = Path(f"/proc/{stack.process.pid}/root{tmp_path}/data/filler")
+        too_large = client.wait(client.submit(kind="response", steps=INLINE["steps"], n=10**7))
+        assert "No space left" in too_large.error["detail"]
+        assert stack.http.post("/v1/files", content=bytes(9 << 20)).status_code == 507
+        with pytest.raises(OSError, match="No space"):
+            filler.write_bytes(bytes(9 << 20))
+        until(lambda: stack.http.post("/v1/jobs", json=INLINE).status_code == 503)
+        filler.unlink()
+        assert client.wait(client.submit(INLINE)).status == "succeeded"
+        assert client.result(earlier["id"]).samples == [2] and client.job(waiting["id"]).status == "queued"
 
 
 def test_a_lost_message_loses_no_job(stack):

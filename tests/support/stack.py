@@ -121,7 +121,7 @@ class Stack(Process):
         self.root.mkdir(parents=True, exist_ok=True)
         arguments = "serve", "--port", free_port(), "--data-dir", self.data, "--root", self.root, "--workers", workers
         environment = {name if name.isupper() else f"HOFZ_{name.upper()}": value for name, value in settings.items()}
-        super().__init__([program, *arguments] if program else hofz_command(*arguments), folder, environment)
+        super().__init__([*(program or hofz_command()), *arguments], folder, environment)
 
     def start(self):
         super().start()
