@@ -176,6 +176,20 @@ class Recursive:
             return math.inf
         return max(self.order, math.ceil(min((size - math.log(tolerance)) / rate for size, rate in self._envelopes)))
 
+    def tight_decay(self, tolerance: float) -> float:
+        """`decay`, lowered by partial fractions where the poles lie apart: h[n] is the sum of residue * pole^n."""
+        bound, poles = self.decay(tolerance), self.poles
+        if bound == math.inf or not 0 < len(poles) <= 512 or self.order > 512:
+            return bound
+        with np.errstate(all="ignore"):
+            powers = poles ** -np.arange(self.b.shape[1])[:, None]
+            above = abs(self.b @ powers) + 1e-15 * abs(self.b) @ abs(powers)
+            below = abs(1 - poles[:, None] / poles) + np.eye(len(poles))
+            sums = np.exp(np.log(above).sum(0) - np.log(below).sum(0)) / (1 - abs(poles))
+            lengths = np.unique(np.geomspace(self.order + 1, bound + 1, 200).astype(np.int64))
+            enough = lengths[abs(poles) ** lengths[:, None] @ sums < tolerance]
+        return int(enough.min(initial=bound))
+
     def conjugate(self) -> Recursive:
         return Recursive(self.b.conj(), self.a.conj())
 

@@ -63,7 +63,8 @@ class Stage:
     @property
     def edge_samples(self) -> int | None:
         """How many outputs at an end depend on what lies beyond it (by over 0.1% for IIR). None: all of them."""
-        reach = self.coefficients.decay(1e-3)
+        part = self.coefficients
+        reach = part.tight_decay(1e-3) if isinstance(part, Recursive) else part.order
         if reach == math.inf:
             return None
         return math.ceil((reach - self.advance) / self.down)

@@ -26,7 +26,7 @@ def time_responses(plan: Design) -> dict[str, Any] | None:
         return None
     n = min(max(int(reach * (1.2 if plan.causal else 2.4)), 32), 4096)
     impulse, step = plan.impulse_response(n), plan.step_response(n)
-    if plan.causal and plan.stable and plan.poles.size:  # `edge_samples` is a bound, and often a generous one
+    if plan.causal and plan.stable and plan.poles.size:  # `edge_samples` goes on until there is nothing left to see
         moving = np.any([abs(each - each[-1]) > 2e-3 * abs(each).max() for each in (impulse, step)], axis=0)
         n = max(int(1.25 * np.flatnonzero(moving).max(initial=0)), 32)
     return {"first": 0 if plan.causal else -(n // 2), "impulse": impulse[:n], "step": step[:n]}

@@ -176,6 +176,25 @@ def test_the_report_tells_what_is_really_applied(rng):
 
 
 @pytest.mark.parametrize(
+    "step",
+    [
+        {"op": "notch", "freq_hz": 50, "harmonics": 3},
+        {"op": "highpass", "cutoff_hz": 0.1},
+        {"op": "bandpass", "low_hz": 1, "high_hz": 2, "order": 6},
+        {"op": "lowpass", "cutoff_hz": 99, "method": "ellip", "ripple_db": 1, "attenuation_db": 60, "order": 7},
+        {"op": "rc", "tau_s": 0.1, "stages": 3},
+        {"op": "tf", "b": [1, 2, 3, 4, 5], "a": [1, -0.9j]},
+        {"op": "tf", "b": [1], "a": [1, *[0] * 40, 0.5]},
+    ],
+)
+def test_the_reach_of_the_edges_is_a_close_upper_bound(step):
+    found = hofz.design([step], FS)
+    rest = abs(found.impulse_response(4 * found.edge_samples))[::-1].cumsum()[::-1]
+    true = np.argmax(rest < 1e-3)
+    assert true <= found.edge_samples < (2 if step["op"] in ("rc", "tf") else 1.3) * true
+
+
+@pytest.mark.parametrize(
     ("step", "words"),
     [
         ({"op": "highpass", "cutoff_hz": 500}, r"cutoff_hz: 500 Hz is not below half the sample rate \(500 Hz\)"),
