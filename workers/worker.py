@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import signal
 import socket
 import tempfile
 import threading
@@ -20,7 +21,7 @@ from typing import Any, TypeVar
 import orjson
 
 from hofz.jobs import logs, storage
-from hofz.jobs.broker import Bell
+from hofz.jobs.broker import QUEUES, Bell
 from hofz.jobs.ledger import Claim, Ledger, Record, RedisError
 from hofz.jobs.requests import BatchRequest, JobRequest, parse_batch, parse_job
 from hofz.jobs.settings import Settings
@@ -39,6 +40,7 @@ from hofz.workers.warmup import warm_up
 T = TypeVar("T")
 _BEAT_SECONDS = 0.25
 _TURN_SECONDS = 1.0  # then other messages get a turn
+_UNSERVED_SECONDS = 6
 _SMALL_BYTES, _LARGEST_PACK = 2 << 20, 32
 _PACK_SECONDS = 0.1  # how long a pack should take: a more urgent job may have to wait for it
 
@@ -59,6 +61,7 @@ class Worker:
         self.fixed_threads, self.parent = bool(os.environ.get("HOFZ_THREADS")), os.getppid()
         self.backend, self.reason = choose_backend(settings.backend)
         self.lanes = "any cuda" if self.backend.name == "cuda" else "any"
+        self.serving, self.unserved = False, 0  # whether a message is in hand; seconds without one, though some wait
         self.current: list[Task] = []
         self.packing: dict[str, Any] = {}  # the batch whose files were small, and how many to claim at once
         self._syncers = ThreadPoolExecutor(8)
@@ -98,11 +101,26 @@ class Worker:
                 if beats % 4 == 0:
                     self._announce()
                     self.bell.reconcile(self.ledger)
+                    self._watch_celery()
             except RedisError:
                 continue
             except Exception:  # leases depend on this thread, so it outlives any failure
                 logs.event("worker.beat_failed", logging.ERROR, trace=True)
         os._exit(1)  # the Celery process is gone, so no message would ever come again
+
+    def _watch_celery(self) -> None:
+        """Has the supervisor replace a Celery process that leaves this one idle while messages wait.
+
+        If Redis dies just as a message is acknowledged, Celery never frees its slot, and takes no other.
+        """
+        waiting = any(self.ledger.redis.llen(QUEUES[lane]) for lane in self.lanes.split())
+        self.unserved = self.unserved + 1 if waiting and not self.serving else 0
+        if self.unserved > _UNSERVED_SECONDS and os.getppid() == self.parent:
+            logs.event("worker.unserved", logging.WARNING, worker=self.name)
+            os.kill(self.parent, signal.SIGKILL)
+
+    def note_message(self, serving: bool) -> None:
+        self.serving, self.unserved = serving, 0
 
     def _renew(self, tasks: list[Task], seal: bool = False) -> None:
         shared = {"worker": self.name, "host": self.host, "lease": self.settings.lease_seconds, "seal": seal}

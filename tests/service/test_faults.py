@@ -166,6 +166,15 @@ def test_a_lost_message_loses_no_job(stack):
     assert stack.job(job, wait=60)["status"] == "succeeded"
 
 
+def test_a_worker_whose_celery_stops_delivering_is_replaced(stack):
+    for each in (stuck := stack.child("celery")):
+        each.suspend()
+    assert stack.submit(INLINE, wait=60)["status"] == "succeeded"
+    assert "worker.unserved" in stack.log.read_text()
+    for each in filter(alive, stuck):
+        each.kill()
+
+
 def test_without_redis_the_gateway_says_503(stack):
     (server,) = stack.child("valkey")
     server.suspend()
