@@ -2,6 +2,7 @@ import io
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import numpy as np
 import pytest
 import soundfile
@@ -191,10 +192,14 @@ def test_an_idempotency_key_makes_one_job(service):
 
 def test_64_clients_lose_nothing(service):
     def run(n):
-        return service.result({"input": {"samples": [2 * n]}, "steps": MEAN}).json()["samples"]
+        # A client each: httpx's pool, shared by many threads, can close a connection that one has just taken.
+        with httpx.Client(base_url=service.url, timeout=90, verify=False) as http:
+            body = {"input": {"samples": [2 * n]}, "steps": MEAN}
+            jobs = [http.post("/v1/jobs?wait=60", json=body).raise_for_status().json() for _ in range(4)]
+            return [http.get(job["result"]["url"]).json()["samples"] for job in jobs]
 
     with ThreadPoolExecutor(64) as pool:
-        assert list(pool.map(run, range(256))) == [[n] for n in range(256)]
+        assert list(pool.map(run, range(64))) == [[[n]] * 4 for n in range(64)]
     with hofz.Client(service.url) as client:
         listed = [job.id for job in client.jobs()]
     assert len(listed) == len(set(listed)) >= 256
