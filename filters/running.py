@@ -112,7 +112,7 @@ class Causal(Runner):
 
 
 def spoiled(runner: Runner, x: Array, y: Array) -> bool:
-    """A gap spoils a run of outputs as long as the taps, so looking at one in every such run finds it."""
+    """A gap spoils a run of outputs as long as the taps, or what `gap_stride` says, so looking at a few finds it."""
     stage, finite = runner.stage, runner.backend.all_finite
     stride = stage.coefficients.order // stage.down
     if isinstance(stage.coefficients, Taps) and stage.up == stage.down == 1:

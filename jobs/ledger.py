@@ -18,6 +18,7 @@ from hofz.kernels.errors import HofzError
 
 FORMAT_VERSION = 1
 ENDED_CHANNEL = "hofz:ended"
+NO_ANSWER = "HOFZ_REDIS_URL: Redis does not answer there, or refuses the password."
 Record = dict[str, str]
 Kind = Literal["job", "batch", "file"]
 RedisError = redis.RedisError
@@ -89,9 +90,8 @@ class Ledger:
         pipeline = self.redis.pipeline(transaction=False)
         for id, _ in found[:most]:
             pipeline.hgetall(f"hofz:{kind}:{id}")
-        return [record for record in pipeline.execute() if record], int(found[most - 1][1]) if len(
-            found
-        ) > most else None
+        following = int(found[most - 1][1]) if len(found) > most else None
+        return [record for record in pipeline.execute() if record], following
 
     def stage_files(self, batch: str, pairs: list[tuple[str, str]]) -> None:
         for first in range(0, len(pairs), 10_000):

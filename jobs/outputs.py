@@ -34,6 +34,10 @@ class Outcome:
     skipped: bool = False
     reports: list[dict[str, Any]] = field(default_factory=list)  # in place of designs that were made elsewhere
 
+    def filters(self) -> list[dict[str, Any]]:
+        """The report of each filter that was applied."""
+        return self.reports or [plan.report() for plan in self.designs]
+
 
 Produce = Callable[[Callable[[], dict[str, Path]], Path], Outcome]  # (fetch the inputs, staged output)
 
@@ -168,7 +172,7 @@ class Placement:
             **self.recipe,
             "continuous": self.series is not None,
             "inputs": {name: {"uri": uri, **self.identities[name]} for name, uri in self.sources.items()},
-            "filters": outcome.reports or [plan.report() for plan in outcome.designs],
+            "filters": outcome.filters(),
             "warnings": outcome.warnings,
             "clipped_samples": outcome.clipped,
             "fingerprint": self.fingerprint,

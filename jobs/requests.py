@@ -25,12 +25,12 @@ from hofz.filters.response import MAX_POINTS, Grid
 from hofz.filters.steps import Gain, Gaps, Steps
 from hofz.formats.model import MAX_CHANNELS, ReadOptions, SampleType
 from hofz.formats.registry import ending_for
+from hofz.kernels import BackendName
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 
 MAX_GIVEN_POINTS = 1 << 22
 MAX_INLINE_OUTPUT = 1 << 23
-BackendName = Literal["auto", "cuda", "cpu", "numpy"]
 Uri = Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 Id = Annotated[str, Field(max_length=64, pattern=r"^[\w-]+$")]
 _POINTS, _FREQS = numbers(MAX_GIVEN_POINTS), numbers(MAX_GIVEN_POINTS, real=True)

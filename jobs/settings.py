@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from hofz.kernels import BackendName
 from hofz.kernels.errors import SpecError
 
 
@@ -31,7 +32,7 @@ class Settings(BaseSettings):
     api_keys: Annotated[list[SecretStr], *_LIST] = []
     gateway_url: str | None = None
     workers: int | None = Field(None, ge=0, le=1024)
-    backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
+    backend: BackendName = "auto"
     webhook_hosts: Annotated[list[str], *_LIST] = []
     webhook_secret: SecretStr | None = None
     retention_seconds: float = Field(7 * 86_400, gt=0)

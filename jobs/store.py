@@ -66,17 +66,16 @@ class Deployment:
     retention_seconds: float
 
     @classmethod
-    def of(cls, settings: Settings, url: str | None = None) -> Deployment:
+    def of(cls, settings: Settings) -> Deployment:
         store, roots = Store(settings.data_dir), [os.path.realpath(root) for root in settings.roots]
-        signs, url = settings.webhook_secret is not None, settings.gateway_url or url
         return cls(
             store.id,
             str(store.folder),
             roots,
             settings.buckets,
             settings.webhook_hosts,
-            signs,
-            url,
+            settings.webhook_secret is not None,
+            settings.gateway_url,
             settings.retention_seconds,
         )
 

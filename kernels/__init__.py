@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from hofz.kernels.errors import BackendError, SpecError
 
 if TYPE_CHECKING:
     from hofz.kernels.protocol import Backend
+
+BackendName = Literal["auto", "cuda", "cpu", "numpy"]
 
 
 def get_backend(name: str = "auto") -> Backend:

@@ -22,7 +22,7 @@ from pydantic import SecretStr
 
 from hofz.jobs import logs, storage, webhooks
 from hofz.jobs.broker import QUEUES
-from hofz.jobs.ledger import Ledger, RedisError, new_id
+from hofz.jobs.ledger import NO_ANSWER, Ledger, RedisError, new_id
 from hofz.jobs.settings import Settings, is_loopback
 from hofz.jobs.store import Deployment, Store
 from hofz.kernels.errors import BackendError, HofzError, SpecError, StorageError
@@ -146,7 +146,7 @@ class Supervisor:
         if not self._until(ledger.redis.ping, seconds) and not self.signals:
             if self.ledger_server:
                 raise HofzError(f"the embedded Valkey did not start. See {self.settings.data_dir}/ledger/valkey.log.")
-            raise HofzError("HOFZ_REDIS_URL: Redis does not answer there, or refuses the password.")
+            raise HofzError(NO_ANSWER)
         if not self.signals:
             ledger.check_version()
             with suppress(RedisError):  # managed services forbid CONFIG

@@ -16,15 +16,20 @@ from hofz.kernels.errors import DeviceLostError, HofzError
 from hofz.workers.attempt import Attempt
 from hofz.workers.meter import Meter
 
+_WORTH_RETRYING = DeviceLostError, httpx.HTTPError  # faults of this worker or the network, not of the job
+
 
 @dataclass
 class Task:
     job: Record
     meter: Meter = field(default_factory=Meter)
     attempt: Attempt = field(init=False)
-    status: str = "succeeded"
     failure: Exception | None = None
     fields: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def status(self) -> str:
+        return "lost" if isinstance(self.failure, _WORTH_RETRYING) else "failed" if self.failure else "succeeded"
 
     def advance(self, phase: Callable[[Task], object]) -> None:
         if self.failure:
@@ -32,9 +37,7 @@ class Task:
         try:
             self.meter.check()
             phase(self)
-        except (DeviceLostError, httpx.HTTPError) as error:
-            self._fail(error, "lost")
-        except HofzError as error:
+        except (HofzError, *_WORTH_RETRYING) as error:
             self._fail(error)
         except MemoryError:
             self._fail(MemoryError("the worker ran out of memory, even with small blocks."))
@@ -42,8 +45,8 @@ class Task:
             logs.event("job.crashed", logging.ERROR, trace=True, job=self.job["id"])
             self._fail(RuntimeError(f"an internal error ({type(error).__name__}); see the worker log."))
 
-    def _fail(self, error: Exception, status: str = "failed") -> None:
-        self.status, self.failure = status, error.with_traceback(None)  # which would keep the job's arrays alive
+    def _fail(self, error: Exception) -> None:
+        self.failure = error.with_traceback(None)  # which would keep the job's arrays alive
         self.fields = {"error": json.dumps({"type": type(error).__name__, "detail": str(error)[:2000]})}
 
     def log_ending(self, committed: bool, worker: str) -> None:

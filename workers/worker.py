@@ -129,9 +129,10 @@ class Worker:
             {"id": task.job["id"], "token": task.job["token"], "progress": round(task.meter.progress, 4), **shared}
             for task in tasks
         ]
-        for task, busy in zip(tasks, self.ledger.call_each("renew", calls), strict=True):
+        answers = self.ledger.call_each("renew", calls)
+        for task, busy in zip(tasks, answers, strict=True):
             task.meter.stopped |= not busy
-            self._share_cores(busy)
+        self._share_cores(max(answers, default=0))
 
     def _share_cores(self, busy_workers: int) -> None:
         if busy_workers and not self.fixed_threads:

@@ -65,7 +65,7 @@ def filter_files(options: Namespace) -> int:
 
         check_path(options.plot)
     outcome = run_job(options, request, {"input": source}, target)
-    reports = outcome.reports or [plan.report() for plan in outcome.designs]
+    reports = outcome.filters()
     if options.json:
         print(
             json.dumps(

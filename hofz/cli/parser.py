@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
+from hofz.kernels import BackendName
 from hofz.kernels.version import VERSION
 
-BACKENDS = ("auto", "cuda", "cpu", "numpy")
+BACKENDS = get_args(BackendName)
 
 
 class _Step(argparse.Action):

@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from hofz.jobs.ledger import Ledger, RedisError
+from hofz.jobs.ledger import NO_ANSWER, Ledger, RedisError
 from hofz.jobs.settings import Settings
 from hofz.kernels.errors import HofzError
 from hofz.service.supervisor import Supervisor
@@ -36,7 +36,7 @@ def _check_worker(settings: Settings) -> None:
     try:
         names = [about["name"] for about in Ledger(settings).workers() if about["host"] == socket.gethostname()]
     except RedisError:
-        raise HofzError("HOFZ_REDIS_URL: Redis does not answer there, or refuses the password.") from None
+        raise HofzError(NO_ANSWER) from None
     if not names:
         raise HofzError("no worker on this host is ready.")
     print(f"Ready: {', '.join(names)}")

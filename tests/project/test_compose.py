@@ -1,7 +1,6 @@
 """docker-compose.yml without Docker: its schema, and its very commands and environment as processes."""
 
 import re
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -11,7 +10,7 @@ import pytest
 import soundfile
 import yaml
 from numpy.testing import assert_allclose
-from stack import LOWPASS, PROJECT, Process, free_port, missing, until, write_wav
+from stack import LOWPASS, PROJECT, Process, free_port, required, until, write_wav
 
 import hofz
 
@@ -28,8 +27,7 @@ def test_it_fits_the_compose_schema_and_the_dockerfile():
 
 
 def test_its_services_filter_an_archive_with_two_workers(tmp_path):
-    if not shutil.which("redis-server"):
-        missing("redis-server")
+    server = required("redis-server")
     redis_port, port = free_port(), free_port()
     # Only what containers would provide is replaced: addresses, mounts and the user's variables.
     text = re.sub(r"\$\{HOFZ_API_KEYS:\?.*}", "a-key", FILE.read_text())
@@ -39,7 +37,7 @@ def test_its_services_filter_an_archive_with_two_workers(tmp_path):
     services = yaml.safe_load(re.sub("|".join(map(re.escape, places)), lambda found: str(places[found[0]]), text))
     services = services["services"]
     services["redis"]["command"] += ["--bind", "127.0.0.1", "--port", redis_port]
-    path = {"PATH": f"{Path(sys.executable).parent}:{Path(shutil.which('redis-server')).parent}"}
+    path = {"PATH": f"{Path(sys.executable).parent}:{Path(server).parent}"}
     signals = [write_wav(tmp_path / f"archive/in/{n}.wav", 40_000, seed=n) for n in range(100)]
     (tmp_path / "data").mkdir()
 

@@ -6,13 +6,12 @@ Blocks marked `shell` install things or never return, and are left out.
 import doctest
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from stack import PROJECT, missing, write_wav
+from stack import PROJECT, required, write_wav
 
 from hofz import arrays
 from hofz.cli.serving import write_noisy_recording
@@ -27,8 +26,7 @@ EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
 def test_the_examples_run(page, service, root):
-    if not shutil.which("curl"):
-        missing("curl")
+    required("curl")
     (root / "hofz-data/demo").mkdir(parents=True)
     for path in ("hofz-data/demo/noisy.wav", "noisy.wav"):
         write_noisy_recording(root / path)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,7 @@ import soundfile
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect, sync_playwright
 from scipy import signal
-from stack import LOWPASS, Stack, missing, slow_job, until, write_wav
+from stack import LOWPASS, Stack, required, slow_job, until, write_wav
 
 import hofz
 
@@ -25,9 +24,7 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture(scope="module")
 def browser():
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not program:
-        missing("Chromium")
+    program = required("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program)
 

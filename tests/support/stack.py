@@ -34,9 +34,11 @@ def until(condition, seconds=60):
     raise AssertionError(f"still not so after {seconds} s")
 
 
-def missing(program):
-    """Skips the test for want of a program, except in CI."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+def required(*names):
+    """The path of the first of these programs that is installed. With none the test skips, or in CI fails."""
+    if path := next(filter(None, map(shutil.which, names)), None):
+        return path
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not installed")
 
 
 def free_port():
@@ -178,8 +180,7 @@ class Stack(Process):
 @contextmanager
 def redis_server(folder, *options, port=None):
     """Debian's redis-server. Gives its port."""
-    if not shutil.which("redis-server"):
-        missing("redis-server")
+    required("redis-server")
     port = port or free_port()
     with Process(["redis-server", *options, "--port", port, "--bind", "127.0.0.1", "--dir", folder], folder) as server:
         server.printed("Ready to accept")
