@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Protocol, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from hofz.formats.facts import Fact, Topic
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
@@ -35,6 +36,7 @@ class ReadOptions(BaseModel):
     time_axis: Literal[0, 1, -1] | None = Field(None, description="which axis of a 2-D array is time")
     allow_truncated: bool = Field(False, description="read what is there of a file that was cut short")
     time_column: Text | None = Field(None, description="the column that holds time, or none")
+    group_by: Text | None = Field(None, description="the column that names the sensor in a long table")
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = Field(None, description="of numeric times")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="how dates are spelt")
     encoding: Text | None = Field(None, description="of a text file, such as cp1251")
@@ -95,6 +97,7 @@ class Recording:
     tracks: list[Track] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # what was understood, for `hofz info`
+    facts: list[Fact] = field(default_factory=list)
     native: Any = None  # what the same format's writer needs to carry the rest over
     resources: ExitStack = field(default_factory=ExitStack)
     checkpoint: Callable[[], None] = lambda: None  # called during long work; it raises to stop it
@@ -105,6 +108,12 @@ class Recording:
 
     def __exit__(self, *_: object) -> None:
         self.resources.close()
+
+    def stated(self, topic: Topic, value: str, source: str) -> None:
+        self.facts.append(Fact(topic, value, "stated", source))
+
+    def inferred(self, topic: Topic, value: str, source: str) -> None:
+        self.facts.append(Fact(topic, value, "inferred", source))
 
     def cut_short(self, options: ReadOptions, evidence: str) -> None:
         if not options.allow_truncated:
