@@ -270,6 +270,10 @@ class BatchRequest(Submission):
     def patterns(self) -> list[str]:
         return [self.input.glob] if isinstance(self.input.glob, str) else self.input.glob
 
+    def precheck(self) -> None:
+        """Raises what can be known to fail without listing the files."""
+        checked_design(self.steps, self.input.fs, rate_may_come=True)
+
     def job_for(self, source: str, target: str) -> FilterJob:
         options = {name: value for name, value in self.input if name != "glob"}
         output = {name: value for name, value in self.output if name != "dir"}

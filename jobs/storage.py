@@ -13,11 +13,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hofz.formats.registry import companions
+from hofz.jobs.reserve import Reserve
 from hofz.kernels.errors import AccessError, HofzError, StorageError
 
 _S3 = "s3://"
@@ -56,6 +57,7 @@ class Access:
     roots: tuple[str, ...] | None = None
     buckets: tuple[str, ...] | None = None
     hidden: tuple[str, ...] = ()  # the service's own store, even if it lies under a root
+    reserve: Reserve = field(default_factory=Reserve)
 
     def check(self, uri: str) -> str:
         """The location with links resolved, if it is allowed."""

@@ -1,0 +1,11 @@
+"""Failures of storage that callers treat apart from the rest."""
+
+from hofz.kernels.errors import StorageError
+
+
+class OutageError(StorageError):
+    """S3 or the gateway is away or overloaded. Nothing is wrong with the job, so it is worth waiting."""
+
+
+class DiskFullError(StorageError):
+    """The work does not fit on the disk, or would eat into the space that is kept free for the ledger."""

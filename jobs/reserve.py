@@ -1,0 +1,50 @@
+"""The space kept free on the data folder's disk, so that the ledger can always write, and deleting always works."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from hofz.jobs.failures import DiskFullError
+from hofz.kernels.budget import readable_size
+
+_DEFAULT_BYTES, _DEFAULT_SHARE = 1 << 30, 0.1
+
+
+@dataclass(frozen=True)
+class Reserve:
+    """Without a folder nothing is kept free: a local run, or a worker that does not see the data folder."""
+
+    folder: Path | None = None
+    size: int | None = None  # by default 1 GiB, or a tenth of a smaller disk
+
+    def require(self, needed: float = 0, at: str | Path | None = None) -> None:
+        """Raises unless `needed` more bytes fit at the path `at`, which need not exist; by default, in the folder."""
+        if (path := at or self.folder) is None:
+            return
+        place = _nearest_folder(Path(path))
+        try:
+            disk = shutil.disk_usage(place)
+            shared = self.folder is not None and place.stat().st_dev == self.folder.stat().st_dev
+        except OSError:  # the write itself will name the cause
+            return
+        if not disk.total:  # some network and FUSE mounts do not tell their size
+            return
+        default = min(_DEFAULT_BYTES, int(disk.total * _DEFAULT_SHARE))
+        kept = (default if self.size is None else self.size) if shared else 0
+        if needed <= disk.free - kept:
+            return
+        amounts = f"{readable_size(needed)} are needed, and " if needed else ""
+        amounts += f"{readable_size(disk.free)} are free"
+        if shared:
+            raise DiskFullError(
+                f"No space left on the service's disk: {amounts}, of which {readable_size(kept)} are kept for the "
+                "ledger (HOFZ_RESERVE_BYTES). Delete jobs or uploads, and try again."
+            )
+        raise DiskFullError(f"No space left on the disk of {place}: {amounts}.")
+
+
+def _nearest_folder(path: Path) -> Path:
+    return next((each for each in (path, *path.parents) if os.path.isdir(each)), path)
