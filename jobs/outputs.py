@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import hashlib
 import json
 import os
@@ -98,7 +99,7 @@ class Placement:
         beside = [storage.identity(each) for each in companions(self.target)]
         if found == "absent" and any(beside) and not provenance.load(self.target):
             return "foreign"
-        return "outdated" if found == "current" and not all(beside) else found
+        return "outdated" if found in ("current", "doubtful") and not all(beside) else found
 
     def check(self) -> provenance.State:
         if (state := self.state()) == "foreign" and not self.request.output.overwrite:
@@ -133,11 +134,17 @@ class Placement:
             large = not self.sources or any(found["size"] > _LARGE for found in self.identities.values())
             with storage.syncing(output) if large else nullcontext():
                 outcome = produce(inputs, output)
-            self.check()
+            # A doubtful output that proves right stays untouched, and only its record is renewed.
+            outcome.skipped = self.check() == "doubtful" and self._equals_target(output)
             record = folder / (output.name + provenance.SUFFIX)
-            record.write_text(json.dumps(self._record(outcome, output)) + "\n")
-        self.staged = [record, *map(Path, companions(str(output))), output]
+            described = Path(self.target) if outcome.skipped else output
+            record.write_text(json.dumps(self._record(outcome, described)) + "\n")
+        self.staged = [record] if outcome.skipped else [record, *map(Path, companions(str(output))), output]
         return outcome
+
+    def _equals_target(self, staged: Path) -> bool:
+        pairs = zip((str(staged), *companions(str(staged))), (self.target, *companions(self.target)), strict=True)
+        return not storage.is_s3(self.target) and all(filecmp.cmp(new, old, shallow=False) for new, old in pairs)
 
     def sync(self) -> None:
         with storage.explained(self.target, "written"):
@@ -167,6 +174,7 @@ class Placement:
         return {
             "format_version": provenance.FORMAT_VERSION,
             "hofz": VERSION,
+            "results_revision": provenance.RESULTS_REVISION,
             "backend": outcome.backend,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **self.recipe,

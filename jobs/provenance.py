@@ -10,8 +10,10 @@ from hofz.jobs import storage
 from hofz.kernels.errors import SpecError
 
 FORMAT_VERSION = 1
+# Raised by each release that corrects a wrong result. Records without one are of revision 1.
+RESULTS_REVISION = 2
 SUFFIX = ".hofz.json"
-State = Literal["absent", "current", "outdated", "foreign"]
+State = Literal["absent", "current", "doubtful", "outdated", "foreign"]
 
 
 def fingerprint(recipe: dict[str, Any], identities: Any) -> str:
@@ -36,12 +38,17 @@ def load(target: str) -> dict[str, Any] | None:
 
 
 def state(target: str, wanted: str | None) -> State:
-    """Whether the file at `target` is one that hofz wrote and nobody has changed since, and made as `wanted`."""
+    """Whether the file at `target` is one that hofz wrote and nobody has changed since, and made as `wanted`.
+
+    It is doubtful if all that holds, but a fault that has since been corrected may have spoiled it.
+    """
     found = storage.identity(target)
     if found is None:
         return "absent"
     record = load(target) or {}
     if found == record.get("output"):
-        return "current" if record.get("fingerprint") == wanted else "outdated"
+        if record.get("fingerprint") != wanted:
+            return "outdated"
+        return "current" if record.get("results_revision", 1) >= RESULTS_REVISION else "doubtful"
     # The record is published first, so after a crash it may stand beside the output that it was to replace.
     return "outdated" if found == record.get("replaces") or not found["size"] else "foreign"
