@@ -29,7 +29,8 @@ _TAKEN_BY = {
     "phase": _FILTERS,
     "edges": (*_FILTERS, "savgol", "resample"),
     **dict.fromkeys(("method", "order", "num_taps", "ripple_db", "attenuation_db", "transition_hz"), _BANDS),
-    **dict.fromkeys(("q", "harmonics"), ("notch",)),
+    **dict.fromkeys(("q", "width_hz", "harmonics"), ("notch",)),
+    "quality": ("resample",),
     "derivative": ("savgol",),
     "stages": ("rc",),
 }

@@ -20,6 +20,12 @@ class _Step(argparse.Action):
         options.step_flags = [*options.step_flags, (self.dest, values)]
 
 
+def _count_or_all(text: str) -> int | str:
+    if text != "all" and not text.lstrip("+-").isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor all")
+    return text if text == "all" else int(text)
+
+
 def _add_steps(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("steps (applied in the order given)")
     parser.set_defaults(step_flags=[])
@@ -54,9 +60,11 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--method", choices=("butter", "cheby1", "cheby2", "ellip", "bessel", "window", "remez", "firls")
     )
-    for flag in ("order", "num-taps", "harmonics", "derivative", "stages"):
+    group.add_argument("--quality", choices=("standard", "high"), help="of resampling; high keeps aliases 120 dB down")
+    group.add_argument("--harmonics", type=_count_or_all, metavar="N|all")
+    for flag in ("order", "num-taps", "derivative", "stages"):
         group.add_argument(f"--{flag}", type=int, metavar="N")
-    for flag in ("ripple-db", "attenuation-db", "transition-hz", "q"):
+    for flag in ("ripple-db", "attenuation-db", "transition-hz", "q", "width-hz"):
         group.add_argument(f"--{flag}", type=float, metavar=flag.rpartition("-")[2].upper())
 
 
@@ -71,6 +79,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time-axis", type=int, choices=(0, 1), help="of a 2-D array")
     group.add_argument("--allow-truncated", action="store_true", default=None, help="read what is there of a cut file")
     group.add_argument("--time-column", metavar="NAME", help="or none")
+    group.add_argument("--group-by", metavar="NAME", help="the column that names the sensor in a long table")
     group.add_argument("--time-unit", choices=("ns", "us", "ms", "s", "min", "h", "d"))
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
     group.add_argument("--encoding", metavar="NAME")
