@@ -115,6 +115,7 @@ def run(
                 _response(request, target, bench, outcome)
             else:
                 write_tracks(*_computed(request, opened, bench, outcome), request, target, outcome, meter)
+                outcome.warnings += bench.startup_warnings()
         return outcome
 
     return with_smaller_blocks(backend, attempt)

@@ -79,6 +79,8 @@ class Series:
             meter.total = sum(len(track.channels) * track.length for track in member.recording.tracks)
             meter.done, meter.samples = 0, meter.total
             write_tracks(member.recording, run.outputs(member, meter), request, target, outcome, meter)
+            if index == run.first:
+                outcome.warnings += run.bench.startup_warnings()
             if member.error:
                 raise member.error
         finally:
@@ -101,8 +103,9 @@ class _Run:
         joined = [
             replace(track, length=_ENDLESS, read=partial(self._read, at)) for at, track in enumerate(recording.tracks)
         ]
-        bench = Bench(series.backend, Meter(), series.backend.block_samples())
-        self.tracks = filtered_tracks(replace(recording, tracks=joined), self.plans, request.gaps, bench, overlap=False)
+        self.bench = Bench(series.backend, Meter(), series.backend.block_samples())
+        whole = replace(recording, tracks=joined)
+        self.tracks = filtered_tracks(whole, self.plans, request.gaps, self.bench, overlap=False)
         self.cursors = [Cursor(self._guarded(track)) for track in self.tracks]
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from hofz.filters import transforms
 from hofz.filters.chain import Chain, output_dtype
 from hofz.filters.design import Design, design
+from hofz.filters.startup import StartupWatch
 from hofz.formats.blocks import Cursor
 from hofz.formats.model import Recording, Track
 from hofz.jobs.requests import FilterJob
@@ -27,6 +28,11 @@ class Bench:
     meter: Meter
     block_samples: int
     streams: list[Iterator[Host]] = field(default_factory=list)
+    startups: list[StartupWatch] = field(default_factory=list)
+
+    def startup_warnings(self) -> list[str]:
+        """Once the outputs have been read. One track speaks for all, as the remedy is the same."""
+        return [note for watch in self.startups for note in watch.warnings()][:1]
 
     def close(self) -> None:
         """Ends the threads of streams that were not read to their end."""
@@ -104,7 +110,10 @@ def filtered_track(
             )
         else:
             chain = Chain(plan, bench.backend, len(rows), track.dtype, gaps)
-            blocks = bench.stream("compute", chain.stream(bench.source(track, rows, size)), size)
+            startup = StartupWatch(plan, bench.backend, [track.channels[row].name for row in rows], length)
+            bench.startups.append(startup)
+            filtered = chain.stream(startup.inputs(bench.source(track, rows, size)))
+            blocks = bench.stream("compute", startup.outputs(filtered), size)
         if len(rows) < len(track.channels):
             blocks = _with_carried(track, bench, blocks, dtype, lambda m: np.minimum(m * down // up, track.length - 1))
         return blocks
