@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
+from hofz.formats.facts import Fact
 from hofz.formats.model import ReadOptions
 from hofz.formats.registry import describe, open_recording
 from hofz.kernels.errors import SpecError
@@ -32,6 +33,7 @@ class Loaded:
     channels: list[LoadedChannel]
     details: dict[str, Any]
     warnings: list[str]
+    facts: list[Fact] = field(default_factory=list)  # where the rate, the start and so on came from
 
 
 def read(
@@ -63,4 +65,4 @@ def read(
             for channel, data in zip(track.channels, track.whole(), strict=True)
             if channel.signal or not checked.channels
         ]
-        return Loaded(recording.format, channels, recording.details, describe(recording)["warnings"])
+        return Loaded(recording.format, channels, recording.details, describe(recording)["warnings"], recording.facts)

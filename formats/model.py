@@ -54,6 +54,7 @@ class Channel:
     name: str
     unit: str = ""
     signal: bool = True  # if not, it is carried along unfiltered
+    left_out: bool = False  # a signal that is not to be filtered; unlike a flag, it must not alias on resampling
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Track:
     start_ns: int | None = None  # since 1970, UTC where the file tells the zone
     key: Any = None  # where the format keeps it
     refusal: str | None = None  # why it cannot be filtered
+    filtering: str = ""  # what was applied to its signals, as EDF+ writes it: "HP:0.5Hz LP:40Hz N:50Hz"
+    left_out: Track | None = None  # a table's columns that `channels` did not choose; only tables write them
 
     def blocks(self, samples: int = BLOCK_SAMPLES) -> Iterator[Host]:
         return self.read(max(samples // len(self.channels), 16))

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, cast, get_args
 
+from hofz.formats import foreign
+from hofz.formats.clock import iso
+from hofz.formats.facts import Fact, Topic
 from hofz.formats.model import Format, Output, ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError, HofzError, SpecError, StorageError
 from hofz.kernels.protocol import Host
@@ -22,7 +26,7 @@ FORMATS = {
     "npy": ("npy", ".npy"),
     "raw": ("raw", ".bin .raw .pcm .f32 .f64 .s16 .i16 .cf32 .cfile"),
     "parquet": ("parquet", ".parquet .pq"),
-    "hdf5": ("hdf5", ".h5 .hdf5 .hdf"),
+    "hdf5": ("hdf5", ".h5 .hdf5 .hdf .he5 .nwb .snirf .nc .nc4"),
     "edf": ("edf", ".edf"),
     "bdf": ("edf", ".bdf"),
     "mseed": ("mseed", ".mseed .miniseed .ms .msd .mseed2 .mseed3"),
@@ -37,6 +41,10 @@ _SIGNATURES = {
     b"\x89HDF": "hdf5", b"\xffBIOSEMI": "bdf", b"MS\x03": "mseed", b"TDSm": "tdms",
     b"MATLAB 5": "mat", b"MATLAB 7": "mat",
 }  # fmt: skip
+_HDF5_AFTER_USER_BLOCK = [512, 1024, 2048]  # where its signature may also stand
+# The SDS archive's NET.STA.LOC.CHAN.TYPE.YEAR.DAY, and its shorter relatives.
+_SEISMIC_DAY_FILE = re.compile(r"(?:[\w-]*\.){3,5}(?:19|20)\d\d\.[0-3]\d\d")
+_NOT_IN_FOLDERS = (".sigmf-meta", ".log", ".tmp", ".part", ".partial", ".crdownload", ".bak", "~")
 
 
 def ending_for(name: str) -> str:
@@ -48,10 +56,33 @@ def ending_for(name: str) -> str:
     raise SpecError(f"format: {name!r} is not one of csv, tsv, {', '.join(FORMATS)}.")
 
 
-def is_recording(name: str) -> bool:
-    """Whether a file found in a folder is one to filter. A SigMF pair counts once."""
-    ending = os.path.splitext(name)[1].lower()
-    return ending in ENDINGS and ending not in (".sigmf-meta", ".log")
+def format_for(name: str) -> str | None:
+    """The format that a file's name stands for, if any."""
+    if _SEISMIC_DAY_FILE.fullmatch(os.path.basename(name)):
+        return "mseed"
+    return ENDINGS.get(os.path.splitext(name)[1].lower())
+
+
+def with_ending(name: str, ending: str) -> str:
+    """The name for another format. A numeric ending, such as a day of the year, is part of the name and stays."""
+    stem, old = os.path.splitext(name)
+    return (name if old[1:].isdigit() else stem) + ending
+
+
+def is_recording(path: str) -> bool:
+    """Whether a file found in a folder is one to filter. A SigMF pair counts once.
+
+    Where the name does not tell, a local file's first bytes do.
+    """
+    if path.lower().endswith(_NOT_IN_FOLDERS):
+        return False
+    if format_for(path):
+        return True
+    try:
+        head = _head(Path(path)) if os.path.isfile(path) else b""
+    except OSError:
+        return False
+    return _by_signature(head) is not None and foreign.by_signature(Path(path), head) is None
 
 
 def companions(path: str) -> list[str]:
@@ -91,23 +122,82 @@ def _module(format: str) -> Format:
     return cast(Format, import_module(f"hofz.formats.{FORMATS[format][0]}"))
 
 
-def _detect(path: Path, options: ReadOptions) -> str:
+def _head(path: Path) -> bytes:
     with path.open("rb") as file:
-        head = file.read(8)
+        return file.read(foreign.HEAD_BYTES)
+
+
+def _by_signature(head: bytes) -> str | None:
+    for signature, format in _SIGNATURES.items():
+        if head.startswith(signature):
+            return format
+    if any(head.startswith(b"\x89HDF\r\n", offset) for offset in _HDF5_AFTER_USER_BLOCK):
+        return "hdf5"
+    if re.match(rb"\d{6}[DRQM][ \x00].{0,56}\x00|\d{6}V 0(?:05|08|10)", head, re.DOTALL):  # a data record, or a volume
+        return "mseed"
+    if re.match(rb"0 {7}.{160}[\d ]{2}\D[\d ]{2}\D.{10}\d+ ", head, re.DOTALL):
+        return "edf"
+    return None
+
+
+def _detect(path: Path, options: ReadOptions) -> Fact:
+    head = _head(path)
     if not head:
         raise FormatError("the file is empty.")
     if options.format or options.raw_dtype:
-        return ENDINGS[ending_for(options.format or "raw")]
-    by_ending = ENDINGS.get(path.suffix.lower())
+        flag = "--input-format" if options.format else "--raw-dtype"
+        return Fact("format", ENDINGS[ending_for(options.format or "raw")], "stated", f"the option {flag}")
+    by_ending, by_signature = ENDINGS.get(path.suffix.lower()), _by_signature(head)
+    if by_ending in ("raw", "sigmf"):  # bare samples can start with any bytes
+        return Fact("format", by_ending, "stated", "the file's ending")
+    if refusal := foreign.by_signature(path, head):
+        raise FormatError(refusal)
     if by_ending not in (None, "text"):
-        return by_ending
-    if found := next((name for mark, name in _SIGNATURES.items() if head.startswith(mark)), by_ending):
-        return found
-    if head[:6].isdigit() and head[6:7] in b"DRQM":
-        return "mseed"
-    if head == b"0       ":
-        return "edf"
-    return "text"
+        return Fact("format", by_ending, "stated", "the file's ending")
+    if by_signature:
+        return Fact("format", by_signature, "stated", "the file's first bytes")
+    if refusal := foreign.by_name(path, head):
+        raise FormatError(refusal)
+    if by_ending:
+        return Fact("format", by_ending, "stated", "the file's ending")
+    return Fact("format", "text", "inferred", "no other format's ending or first bytes")
+
+
+def _add_header_facts(recording: Recording) -> None:
+    """These formats have one place for each fact, so their readers need not say where it came from."""
+    if recording.format not in ("wav", "flac", "edf", "bdf", "mseed"):
+        return
+    known = {fact.topic for fact in recording.facts}
+    rates = dict.fromkeys(f"{track.fs:.10g} Hz" for track in recording.tracks if track.fs)
+    starts = [track.start_ns for track in recording.tracks if track.start_ns is not None]
+    if "signals" not in known:
+        count = sum(channel.signal for track in recording.tracks for channel in track.channels)
+        if all(channel.signal for track in recording.tracks for channel in track.channels):
+            recording.stated("signals", f"all {count:,}", "the header")
+        else:
+            recording.inferred("signals", f"{count:,}", "the header's channels, less those of status or events")
+    if rates and "rate" not in known:
+        recording.stated("rate", ", ".join(rates), "the header")
+    if starts and "start" not in known:
+        recording.stated("start", iso(min(starts)), "the header")
+
+
+def _add_given_facts(recording: Recording, options: ReadOptions) -> None:
+    """What the user gave replaces what the file says on the same topic. Missing marks add to the file's."""
+    channels = options.channels and ", ".join(map(str, options.channels[:20]))
+    given: list[tuple[Topic, str, object]] = [
+        ("signals", "--dataset", options.dataset if recording.format in ("hdf5", "netcdf", "mat") else None),
+        ("signals", "--channels", channels),
+        ("time_axis", "--time-axis", None if options.time_axis is None else f"axis {options.time_axis}"),
+        ("time_axis", "--time-column", options.time_column),
+        ("rate", "--fs", options.fs and f"{options.fs:.10g} Hz"),
+        ("missing", "--missing", options.missing and ", ".join(options.missing)),
+    ]
+    facts = [Fact(topic, str(value), "stated", f"the option {flag}") for topic, flag, value in given if value]
+    replaced = {fact.topic for fact in facts} - {"missing"}
+    kept = [fact for fact in recording.facts if fact.topic not in replaced]
+    topics = get_args(Topic)
+    recording.facts = sorted(dict.fromkeys([*kept, *facts]), key=lambda fact: topics.index(fact.topic))
 
 
 def open_recording(path: Path, options: ReadOptions, checkpoint: Callable[[], None] = lambda: None) -> Recording:
@@ -116,13 +206,16 @@ def open_recording(path: Path, options: ReadOptions, checkpoint: Callable[[], No
         with _explained(path.name, "read"):
             if path.exists() and not path.is_file():
                 raise FormatError("is a folder or a device, not a file.")
-            recording.format = _detect(path, options)
+            recording.facts.append(_detect(path, options))
+            recording.format = recording.facts[0].value
         with _explained(path.name, f"read as {recording.format}"):
             _module(recording.format).read(recording, options)
             if not recording.tracks:
                 raise FormatError("it holds no numeric channel.")
             if options.channels and recording.format not in ("text", "parquet"):  # tables choose while they parse
                 choose(recording, options.channels)
+        _add_header_facts(recording)
+        _add_given_facts(recording, options)
         recording.tracks = [_finished(recording, track, options) for track in recording.tracks]
     except BaseException:
         recording.resources.close()
@@ -147,7 +240,10 @@ def choose(recording: Recording, wanted: list[int | str]) -> None:
     positions = chosen_positions([channel.name for track in recording.tracks for channel in track.channels], wanted)
     first = 0
     for index, track in enumerate(recording.tracks):
-        channels = tuple(replace(each, signal=at in positions) for at, each in enumerate(track.channels, first))
+        channels = tuple(
+            replace(each, signal=at in positions, left_out=(each.signal or each.left_out) and at not in positions)
+            for at, each in enumerate(track.channels, first)
+        )
         recording.tracks[index], first = replace(track, channels=channels), first + len(channels)
 
 
@@ -177,8 +273,6 @@ def write(output: Output) -> None:
 
 def describe(recording: Recording) -> dict[str, Any]:
     """What was understood of a file, as JSON."""
-    from hofz.formats.clock import iso
-
     channels = [
         {
             "name": channel.name,
@@ -199,5 +293,6 @@ def describe(recording: Recording) -> dict[str, Any]:
         "format": recording.format,
         "channels": channels,
         "details": recording.details,
+        "facts": [asdict(fact) for fact in recording.facts],
         "warnings": recording.warnings + refusals,
     }

@@ -65,13 +65,20 @@ def info(options: Namespace) -> None:
     for name, value in about["details"].items():
         if value:
             shown = (
-                ", ".join(value)
+                ", ".join(map(str, value))
                 if isinstance(value, list)
                 else repr(value)
                 if name in ("delimiter", "decimal")
                 else value
             )
             print(f"{name.replace('_', ' ')}: {printable(shown)}")
+    print()
+    print_table(
+        [
+            (fact["topic"].replace("_", " ") + ":", f"{fact['value']} ({fact['origin']}: {fact['source']})")
+            for fact in about["facts"]
+        ]
+    )
     for note in about["warnings"]:
         print(f"warning: {printable(note)}")
 

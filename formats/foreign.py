@@ -1,0 +1,135 @@
+"""Formats that hofz knows of and does not read. Naming them keeps their files from being taken for tables."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+_UNPACK = "Unpack it first."
+_EXPORT = "Export its signals as CSV, WAV, HDF5 or another format that hofz reads."
+_NO_RECORDING = "It is no recording."
+
+# What the file is, what to do about it, and a pattern for its first bytes.
+_SIGNATURES = [
+    ("a gzip file", _UNPACK, rb"\x1f\x8b\x08"),
+    ("a bzip2 file", _UNPACK, rb"BZh[1-9]1AY"),
+    ("an xz file", _UNPACK, rb"\xfd7zXZ\x00"),
+    ("a Zstandard file", _UNPACK, rb"\x28\xb5\x2f\xfd"),
+    ("a 7-Zip archive", _UNPACK, rb"7z\xbc\xaf"),
+    ("a RAR archive", _UNPACK, rb"Rar!\x1a"),
+    ("a zip archive", _UNPACK, rb"PK\x03\x04"),
+    ("a tar archive", _UNPACK, rb".{257}ustar[\x00 ]"),
+    ("an Excel (xls) or other Office file", _EXPORT, rb"\xd0\xcf\x11\xe0"),
+    ("a PDF document", _NO_RECORDING, rb"%PDF-"),
+    ("a PNG image", _NO_RECORDING, rb"\x89PNG"),
+    ("a JPEG image", _NO_RECORDING, rb"\xff\xd8\xff"),
+    ("a GIF image", _NO_RECORDING, rb"GIF8[79]a"),
+    ("a TIFF image", _NO_RECORDING, rb"II\*\x00|MM\x00\*"),
+    ("a WebP image", _NO_RECORDING, rb"RIFF.{4}WEBP"),
+    ("a program", _NO_RECORDING, rb"\x7fELF"),
+    ("an XML or HTML document", _EXPORT, rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype html|html)"),
+    ("a JSON document", _EXPORT, rb'\s*(?:\[\s*)?\{\s*"[^"\n]*"\s*:'),
+    ("an AVI video", _EXPORT, rb"RIFF.{4}AVI "),
+    ("an MP4 or QuickTime file", _EXPORT, rb"\x00.{3}ftyp"),
+    ("an MP3 file", _EXPORT, rb"ID3[\x02-\x04]"),
+    ("an Ogg file", _EXPORT, rb"OggS\x00"),
+    ("an AIFF sound file", _EXPORT, rb"FORM.{4}AIF[FC]"),
+    ("a CAF sound file", _EXPORT, rb"caff\x00"),
+    ("a Wave64 sound file", _EXPORT, rb"riff\x2e\x91"),
+    ("a Sun AU sound file", _EXPORT, rb"\.snd\x00"),
+    ("a NIST SPHERE sound file", _EXPORT, rb"NIST_1A"),
+    ("an SQLite database", _EXPORT, rb"SQLite format 3"),
+    ("an Arrow (Feather) file", _EXPORT, rb"ARROW1\x00"),
+    ("an HDF4 file", _EXPORT, rb"\x0e\x03\x13\x01"),
+    ("a NASA CDF file", _EXPORT, rb"\xcd\xf3\x00\x01|\xcd\xf2\x60\x02"),
+    ("a GRIB file", _EXPORT, rb"GRIB.{3}[\x01\x02]"),
+    ("a FITS file", _EXPORT, rb"SIMPLE  = "),
+    ("a gravitational-wave frame (GWF) file", _EXPORT, rb"IGWD\x00"),
+    ("an Octave workspace", "Save it with -v7.", rb"# Created by Octave.*# name:|Octave-1-[LB]"),
+    ("an ASAM MDF file", _EXPORT, rb"(?:MDF {5}|UnFinMF )\d"),
+    ("an Axon ABF file", _EXPORT, rb"ABF2[\x00-\x09]|ABF .{0,16}\x00"),
+    ("a BrainVision header", _EXPORT, rb"(?:\xef\xbb\xbf)?Brain ?Vision (?:V-Amp )?Data"),
+    ("a GDF biosignal file", _EXPORT, rb"GDF \d\.\d"),
+    ("an XDF (Lab Streaming Layer) file", _EXPORT, rb"XDF:"),
+    ("an EyeLink file", _EXPORT, rb"SR_RESEARCH"),
+    ("a Neuralynx file", _EXPORT, rb"######## Neuralynx"),
+    ("a Blackrock file", _EXPORT, rb"NEURAL(?:CD|SG|EV)"),
+    ("a universal file (UFF)", _EXPORT, rb" {4}-1 *\r?\n {2,5}\d{2,4}b?\s"),
+    ("a SEG-Y file", _EXPORT, rb"\xc3[\x40\xf0]\xf1\x40|C[ 0]1 [^\n]{76}C[ 0]2 "),
+    ("a SEG-2 file", _EXPORT, rb"\x55\x3a\x01\x00"),
+    ("a SAC file", _EXPORT, rb".{304}(?:[\x06\x07]\x00{3}|\x00{3}[\x06\x07]).{132}.*-12345  "),
+    ("a SAC text file", _EXPORT, rb"(?:(?: +[-+.\deE]+){5} *\r?\n){14}(?:(?: +-?\d+){5} *\r?\n){8}.*-12345  "),
+    ("a GSE2 file", _EXPORT, rb"WID2 \d{4}/"),
+    ("a COMTRADE file", _EXPORT, rb"(?i)--- file type: CFG"),
+    ("a Campbell Scientific binary table", _EXPORT, rb'"TOB[123]",'),
+    ("an imc FAMOS file", _EXPORT, rb"\|CF,\d"),
+    ("a Vector BLF log", _EXPORT, rb"LOGG.\x00"),
+    ("a ROS bag", _EXPORT, rb"#ROSBAG V|\x89MCAP"),
+    ("a PX4 ULog file", _EXPORT, rb"ULog\x01\x12\x35"),
+]
+_ZIPPED = {
+    ".xlsx": "an Excel workbook",
+    ".xlsm": "an Excel workbook",
+    ".ods": "a spreadsheet",
+    ".npz": "a NumPy archive",
+}
+# Loggers give text tables all sorts of endings, so these count only for a file that is not text.
+_BINARY_ENDINGS = {
+    ".sgy .segy": "a SEG-Y file",
+    ".sac": "a SAC file",
+    ".c3d": "a C3D file",
+    ".fif": "a FIF file",
+    ".eeg": "a BrainVision or Nihon Kohden data file",
+    ".cnt": "a Neuroscan or ANT file",
+    ".fdt": "an EEGLAB data file",
+    ".acq": "an AcqKnowledge file",
+    ".smr .smrx": "a Spike2 file",
+    ".rhd .rhs": "an Intan file",
+    ".dxd .d7d": "a Dewesoft file",
+    ".wfm .isf .trc": "an oscilloscope's waveform file",
+    ".fit": "a Garmin FIT file",
+    ".dcm": "a DICOM file",
+    ".mp3": "an MP3 file",
+    ".bmp": "a BMP image",
+    ".pkl .pickle": "a Python pickle",
+    ".tdms_index": "the index of a TDMS file",
+}
+# The header that stands beside a file of samples: its ending, the format, and a pattern for its first lines.
+_HEADERS = [
+    (".hea", "WFDB", rb"(?:\s*#[^\n]*\n)*\s*[\w/-]+ +\d+\b"),
+    (".cfg", "COMTRADE", rb"(?i)[^\n]*\n\s*\d+ *, *\d+ *A *, *\d+ *D"),
+    (".vhdr", "BrainVision", rb"(?:\xef\xbb\xbf)?Brain ?Vision"),
+]
+HEAD_BYTES = 4096
+
+
+def _starts_with(path: Path, pattern: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(re.match(pattern, file.read(HEAD_BYTES)))
+
+
+def by_signature(path: Path, head: bytes) -> str | None:
+    """What the file's first bytes show it to be, as the sentences of a refusal."""
+    if head.startswith(b"PK\x03\x04") and (kind := _ZIPPED.get(path.suffix.lower())):
+        return f"it is {kind}, which hofz does not read. {_EXPORT}"
+    for kind, remedy, pattern in _SIGNATURES:
+        if re.match(pattern, head, re.DOTALL):
+            return f"it is {kind}, which hofz does not read. {remedy}"
+    return None
+
+
+def by_name(path: Path, head: bytes) -> str | None:
+    """The same from its ending, or from a header file beside it."""
+    ending = path.suffix.lower()
+    for header_ending, format, pattern in _HEADERS:
+        if ending not in (".dat", ".eeg", header_ending):
+            continue
+        for header in (path.with_suffix(header_ending), path.with_suffix(header_ending.upper())):
+            if _starts_with(header, pattern):
+                return f"it is part of a {format} record ({header.name}), which hofz does not read. {_EXPORT}"
+    for endings, kind in _BINARY_ENDINGS.items():
+        if ending in endings.split() and b"\x00" in head:
+            return f"it is {kind}, which hofz does not read. {_EXPORT}"
+    return None
