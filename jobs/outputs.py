@@ -6,6 +6,7 @@ import filecmp
 import hashlib
 import json
 import os
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
@@ -16,8 +17,10 @@ from typing import Any
 from hofz.filters.design import Design
 from hofz.filters.steps import dump_steps
 from hofz.formats.model import ReadOptions
-from hofz.formats.registry import ENDINGS, companions
-from hofz.jobs import planning, provenance, storage
+from hofz.formats.registry import companions, format_for
+from hofz.jobs import planning, provenance, s3, storage
+from hofz.jobs.failures import OutageError
+from hofz.jobs.reports import MAX_LISTED, shortened
 from hofz.jobs.requests import BatchRequest, JobRequest
 from hofz.kernels.errors import HofzError, SpecError, StorageError
 from hofz.kernels.version import VERSION
@@ -35,9 +38,9 @@ class Outcome:
     skipped: bool = False
     reports: list[dict[str, Any]] = field(default_factory=list)  # in place of designs that were made elsewhere
 
-    def filters(self) -> list[dict[str, Any]]:
-        """The report of each filter that was applied."""
-        return self.reports or [plan.report() for plan in self.designs]
+    def filters(self, max_taps: int = MAX_LISTED) -> list[dict[str, Any]]:
+        """The report of each filter that was applied. Together they list up to `max_taps` coefficients."""
+        return shortened(self.reports or (plan.report(max_taps) for plan in self.designs), max_taps)
 
 
 Produce = Callable[[Callable[[], dict[str, Path]], Path], Outcome]  # (fetch the inputs, staged output)
@@ -72,6 +75,7 @@ class Placement:
     stored: frozenset[str] = frozenset()  # the locations that are in the service's own store
     series: str | None = None  # the identity of the files that this one is filtered with
     staged: list[Path] = field(default_factory=list, init=False)  # in the order of publishing
+    upload_id: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
 
     def __post_init__(self) -> None:
         self.target = self.allowed(self.target).check(self.target)
@@ -83,7 +87,9 @@ class Placement:
             self.identities[name] = parts[0] | ({"companion": parts[1]} if parts[1:] else {})
         planning.check_target(self.target, self.request.output.format, list(self.sources.values()))
         ending = os.path.splitext(self.target)[1].lower()
-        if ending not in ENDINGS and all(os.path.splitext(uri)[1].lower() != ending for uri in self.sources.values()):
+        if format_for(self.target) is None and all(
+            os.path.splitext(uri)[1].lower() != ending for uri in self.sources.values()
+        ):
             raise SpecError(
                 f"output: the ending of {os.path.basename(self.target)} names no format. "
                 "Use one such as .wav, .csv or .npy."
@@ -130,6 +136,7 @@ class Placement:
 
         with storage.explained(self.target, "written"):
             folder = stack.enter_context(storage.staging(self.target, token))
+            self.access.reserve.require(at=folder)
             output = folder / os.path.basename(self.target)
             large = not self.sources or any(found["size"] > _LARGE for found in self.identities.values())
             with storage.syncing(output) if large else nullcontext():
@@ -139,6 +146,7 @@ class Placement:
             record = folder / (output.name + provenance.SUFFIX)
             described = Path(self.target) if outcome.skipped else output
             record.write_text(json.dumps(self._record(outcome, described)) + "\n")
+            self.access.reserve.require(at=folder)
         self.staged = [record] if outcome.skipped else [record, *map(Path, companions(str(output))), output]
         return outcome
 
@@ -156,7 +164,17 @@ class Placement:
             if self.allowed(self.target).check(self.target) != self.target:
                 raise StorageError(f"{self.target}: a link on its path changed while it was being written.")
             with storage.explained(self.target, "written"):
-                storage.publish(self.staged, self._folder)
+                storage.publish(self.staged, self._folder, self.upload_id)
+                if storage.is_s3(self.target):
+                    self._record_etag()
+
+    def _record_etag(self) -> None:
+        """The ETag is known only after the upload. It shows any later edit, also one that keeps the metadata."""
+        stored, record = s3.stat(self.target), self.staged[0]
+        if stored and stored.upload_id == self.upload_id:
+            final = json.loads(record.read_text()) | {"output": stored.identity, "replaces": None}
+            record.write_text(json.dumps(final) + "\n")
+            storage.publish([record], self._folder)
 
     def settle(self, synced: set[str]) -> None:
         """Makes the publishing outlast a power cut. Outputs that were published together share `synced`."""
@@ -184,7 +202,7 @@ class Placement:
             "warnings": outcome.warnings,
             "clipped_samples": outcome.clipped,
             "fingerprint": self.fingerprint,
-            "output": {"size": output["size"]} if storage.is_s3(self.target) else output,
+            "output": {"size": output["size"], "upload_id": self.upload_id} if storage.is_s3(self.target) else output,
             "replaces": storage.identity(self.target),
         }
 
@@ -194,7 +212,9 @@ def series_identity(sources: list[str]) -> str:
 
     def of(source: str) -> object:
         try:
-            return storage.identity(source, content=storage.is_s3(source))
+            return storage.identity(source)
+        except OutageError:
+            raise
         except StorageError:
             return None
 

@@ -6,13 +6,14 @@ import hashlib
 import json
 from typing import Any, Literal
 
-from hofz.jobs import storage
+from hofz.jobs import s3, storage
 from hofz.kernels.errors import SpecError
 
 FORMAT_VERSION = 1
 # Raised by each release that corrects a wrong result. Records without one are of revision 1.
 RESULTS_REVISION = 2
 SUFFIX = ".hofz.json"
+_UPLOAD_START_SECONDS, _UPLOAD_BYTES_PER_SECOND = 2, 1e6
 State = Literal["absent", "current", "doubtful", "outdated", "foreign"]
 
 
@@ -42,13 +43,31 @@ def state(target: str, wanted: str | None) -> State:
 
     It is doubtful if all that holds, but a fault that has since been corrected may have spoiled it.
     """
-    found = storage.identity(target)
+    if storage.is_s3(target):
+        stored = s3.stat(target)
+        found = stored.identity if stored else None
+    else:
+        stored, found = None, storage.identity(target)
     if found is None:
         return "absent"
     record = load(target) or {}
-    if found == record.get("output"):
+    if found == record.get("output") or (stored and _is_described(stored, record.get("output"), target)):
         if record.get("fingerprint") != wanted:
             return "outdated"
         return "current" if record.get("results_revision", 1) >= RESULTS_REVISION else "doubtful"
     # The record is published first, so after a crash it may stand beside the output that it was to replace.
-    return "outdated" if found == record.get("replaces") or not found["size"] else "foreign"
+    if found == record.get("replaces") or (stored and _is_described(stored, record.get("replaces"), target)):
+        return "outdated"
+    return "foreign" if found["size"] else "outdated"
+
+
+def _is_described(stored: s3.Object, description: Any, target: str) -> bool:
+    """Whether a description without an ETag is of this object."""
+    if description == {"size": stored.size, "upload_id": stored.upload_id}:  # its run was cut off after the upload
+        return True
+    if description != {"size": stored.size} or (record := s3.stat(target + SUFFIX)) is None:
+        return False
+    # Records of revision 1 hold only the size. The output was sent straight after its record, so an object that is
+    # younger than such an upload explains is someone's edit.
+    upload_seconds = _UPLOAD_START_SECONDS + stored.size / _UPLOAD_BYTES_PER_SECOND
+    return (stored.modified - record.modified).total_seconds() <= upload_seconds

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import hashlib
 import os
@@ -18,36 +19,36 @@ from pathlib import Path
 from typing import Any
 
 from hofz.formats.registry import companions
+from hofz.jobs import s3 as objects
+from hofz.jobs.failures import DiskFullError
 from hofz.jobs.reserve import Reserve
 from hofz.kernels.errors import AccessError, HofzError, StorageError
 
-_S3 = "s3://"
 _SAMPLED = 1 << 16
 
 
 def is_s3(uri: str) -> bool:
-    return uri.startswith(_S3)
+    return uri.startswith(objects.SCHEME)
 
 
 def s3() -> Any:
-    try:
-        import s3fs
-    except ImportError:
-        raise StorageError("s3:// needs the s3 extra: install hofz[s3] or hofz[all].") from None
-    return s3fs.S3FileSystem(use_listings_cache=False)
+    return objects.file_system()
 
 
 @contextmanager
 def explained(uri: str | Path, action: str) -> Iterator[None]:
+    """Words the failures of local files. Those of S3 come worded."""
     try:
         yield
     except HofzError:
         raise
-    except Exception as error:
-        if not isinstance(error, OSError) and not is_s3(str(uri)):
-            raise
-        code = 2 if isinstance(error, FileNotFoundError) else getattr(error, "errno", None)
-        raise StorageError(f"{uri}: cannot be {action}: {os.strerror(code) if code else error}.") from error
+    except OSError as error:
+        code = errno.ENOENT if isinstance(error, FileNotFoundError) else error.errno
+        cause = os.strerror(code) if code else str(error)
+        if is_s3(str(uri)):
+            cause += f" (in the temporary folder {tempfile.gettempdir()}, which TMPDIR sets)"
+        kind = DiskFullError if code in (errno.ENOSPC, errno.EDQUOT) else StorageError
+        raise kind(f"{uri}: cannot be {action}: {cause}.") from error
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,10 @@ class Access:
     def check(self, uri: str) -> str:
         """The location with links resolved, if it is allowed."""
         if is_s3(uri):
-            key = uri.removeprefix(_S3).rstrip("/")
-            plain = not {"..", ".", ""} & set(key.split("/")) and "?" not in key
-            if self.buckets is not None and not (plain and any(inside(key, b.removeprefix(_S3)) for b in self.buckets)):
+            key = uri.removeprefix(objects.SCHEME)
+            plain = not {"..", "."} & set(key.split("/"))  # some servers and proxies resolve these
+            listed = any(inside(key, bucket.removeprefix(objects.SCHEME)) for bucket in self.buckets or ())
+            if self.buckets is not None and not (plain and listed):
                 raise AccessError(f"{uri}: is outside the allowed buckets. The operator lists them in HOFZ_BUCKETS.")
             return uri
         path = uri.removeprefix("file://")
@@ -78,18 +80,25 @@ class Access:
             )
         return real
 
+    def allows(self, uri: str) -> bool:
+        try:
+            self.check(uri)
+        except AccessError:
+            return False
+        return True
+
 
 def inside(path: str, folder: str) -> bool:
     return (path + "/").startswith(folder.rstrip("/") + "/")
 
 
 def identity(uri: str, content: bool = False) -> dict[str, Any] | None:
-    """What changes when the file does; None if there is no file. `content` adds a hash of its two ends."""
+    """What changes when the file does; None if there is no file. `content` adds a hash of a local one's ends."""
+    if is_s3(uri):
+        stored = objects.stat(uri)
+        return stored.identity if stored else None
     with explained(uri, "read"):
         try:
-            if is_s3(uri):
-                info = s3().info(uri)
-                return {"size": info["size"], **({"etag": info.get("ETag")} if content else {})}
             status = os.stat(uri)
         except (FileNotFoundError, NotADirectoryError):
             return None
@@ -104,9 +113,11 @@ def identity(uri: str, content: bool = False) -> dict[str, Any] | None:
 
 
 def read_bytes(uri: str) -> bytes | None:
+    if is_s3(uri):
+        return objects.read(uri)
     with explained(uri, "read"):
         try:
-            return bytes(s3().cat_file(uri)) if is_s3(uri) else Path(uri).read_bytes()
+            return Path(uri).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -217,11 +228,11 @@ def staging(target: str, token: str) -> contextlib.AbstractContextManager[Path]:
     return working_folder(staging_path(target, token))
 
 
-def publish(files: list[Path], folder: str) -> None:
-    """Moves staged files into a folder, in order."""
+def publish(files: list[Path], folder: str, upload_id: str | None = None) -> None:
+    """Moves staged files into a folder, in order. On S3 they carry the `upload_id`."""
     for path in files:
         if is_s3(folder):
-            s3().put_file(str(path), f"{folder}/{path.name}")
+            objects.upload(path, f"{folder}/{path.name}", upload_id)
         else:
             os.replace(path, os.path.join(folder, path.name))
 
@@ -236,6 +247,9 @@ def fetch(uri: str, access: Access, stack: ExitStack) -> Path:
         return Path(real if Path(real).suffix == Path(uri).suffix else uri)
     folder = stack.enter_context(scratch())
     for each in (real, *others):
-        with explained(each, "read"):
-            s3().get_file(each, str(folder / each.rpartition("/")[2]))
+        if (stored := objects.stat(each)) is None:
+            raise StorageError(f"{each}: does not exist.")
+        access.reserve.require(stored.size, at=folder)
+        with explained(each, "fetched"):
+            objects.download(each, folder / each.rpartition("/")[2])
     return folder / real.rpartition("/")[2]

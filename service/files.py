@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
-from fastapi.responses import FileResponse
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
@@ -19,6 +18,7 @@ from hofz.jobs.desk import ConflictError, NotFoundError
 from hofz.jobs.ledger import Record, new_id
 from hofz.jobs.store import STORED, safe_name
 from hofz.service.context import Context, Owner, Shared, limited
+from hofz.service.downloads import Download
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["files"])
@@ -31,17 +31,6 @@ class Upload(BaseModel):
     id: str
     name: str
     size: int
-
-
-class Download(FileResponse):
-    chunk_size = 1 << 20
-
-    def __init__(self, path: str) -> None:
-        if not os.path.isfile(path):
-            raise HTTPException(410, "the result's file has been removed.")
-        name = os.path.basename(path).encode(errors="replace").decode()
-        kind = "application/json" if name.endswith(".json") else "application/octet-stream"
-        super().__init__(path, filename=name, media_type=kind)
 
 
 async def _receive(request: Request, context: Context, target: Path, register: Callable[[int], object]) -> int:

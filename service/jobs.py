@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
@@ -17,7 +16,7 @@ from hofz.jobs.requests import job_adapter
 from hofz.jobs.store import STORED
 from hofz.jobs.views import ENDED, Job, Status, job_view
 from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, parsed
-from hofz.service.files import Download
+from hofz.service.downloads import Download, s3_download
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["jobs"])
@@ -76,41 +75,30 @@ def _succeeded(context: Context, id: str, owner: str) -> Record:
     return job
 
 
-def _send(context: Context, location: str) -> Response:
+def _send(context: Context, location: str, request: Request) -> Response:
     if location.startswith(STORED):
         return Download(context.store.path(location))
     location = context.desk.deployment.access.check(location)
-    if not storage.is_s3(location):
-        return Download(location)
-    with storage.explained(location, "read"):
-        file = storage.s3().open(location, block_size=8 << 20)
-
-    def chunks() -> Iterator[bytes]:
-        with file:
-            yield from iter(lambda: file.read(1 << 20), b"")
-
-    return StreamingResponse(
-        chunks(), headers={"Content-Length": str(file.size)}, media_type="application/octet-stream"
-    )
+    return s3_download(location, request) if storage.is_s3(location) else Download(location)
 
 
 @router.head("/v1/jobs/{id}/result", include_in_schema=False)
 @router.get("/v1/jobs/{id}/result", response_class=Response)
-def get_result(id: str, context: Shared, owner: Owner) -> Response:
+def get_result(id: str, request: Request, context: Shared, owner: Owner) -> Response:
     """The output file (Range works), or `{"samples": [...], "fs": ...}` for inline input."""
     job = _succeeded(context, id, owner)
     if "result" in job:
-        return _send(context, job["result"])
+        return _send(context, job["result"], request)
     return Response(context.ledger.text("job", id, "result"), media_type="application/json")
 
 
 @router.get("/v1/jobs/{id}/provenance", response_class=Response)
-def get_provenance(id: str, context: Shared, owner: Owner) -> Response:
+def get_provenance(id: str, request: Request, context: Shared, owner: Owner) -> Response:
     """How the output file was made. `hofz filter --steps @FILE` replays it."""
     job = _succeeded(context, id, owner)
     if job.get("result", ".json").endswith(".json"):
         raise NotFoundError("a JSON result has no provenance file. The job's `filter` tells what was applied.")
-    return _send(context, job["result"] + provenance.SUFFIX)
+    return _send(context, job["result"] + provenance.SUFFIX, request)
 
 
 @router.post("/v1/jobs/{id}/cancel", response_model=Job)

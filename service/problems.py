@@ -18,11 +18,19 @@ from starlette.requests import ClientDisconnect
 from hofz.filters.fields import describe
 from hofz.jobs import logs
 from hofz.jobs.desk import ConflictError, NotFoundError, QueueFullError
+from hofz.jobs.failures import DiskFullError, OutageError
 from hofz.jobs.ledger import RedisError
 from hofz.kernels.errors import AccessError, HofzError
 
 MEDIA_TYPE = "application/problem+json"
-_STATUSES = {NotFoundError: 404, ConflictError: 409, QueueFullError: 429, AccessError: 403}
+_STATUSES = {
+    NotFoundError: 404,
+    ConflictError: 409,
+    QueueFullError: 429,
+    AccessError: 403,
+    OutageError: 503,
+    DiskFullError: 507,
+}
 
 
 class FieldProblem(BaseModel):
@@ -62,7 +70,8 @@ async def _handle(request: Request, error: Exception) -> Response:
     if isinstance(error, ClientDisconnect):
         return problem(400, "the connection closed before the body was complete.")
     if isinstance(error, HofzError):
-        return problem(_STATUSES.get(type(error), 422), str(error))
+        status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 422)
+        return problem(status, str(error))
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return problem(507, "the service's disk is full. Delete results or uploads, and try again.")
     logs.event("request.crashed", logging.ERROR, path=request.url.path, error=repr(error))

@@ -72,7 +72,7 @@ def write_tracks(
 ) -> None:
     """Writes to the target, in the format of its ending or else the source's; with none, as JSON into the outcome."""
     ending = target.suffix.lower() if target else ".npy"
-    format = registry.ENDINGS.get(ending, source.format)
+    format = (registry.format_for(target.name) or source.format) if target else "npy"
     if target and ending == source.path.suffix.lower() and not request.output.format:
         format = source.format
     ratio = next((plan.rate_ratio for plan in outcome.designs if plan.rate_ratio[0] != plan.rate_ratio[1]), (1, 1))

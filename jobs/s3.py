@@ -1,0 +1,170 @@
+"""Objects in S3. Keys are taken literally, and each failure names its cause and tells whether it may pass."""
+
+from __future__ import annotations
+
+import os
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from hofz.jobs.failures import OutageError
+from hofz.kernels.errors import HofzError, StorageError
+
+SCHEME = "s3://"
+_UPLOAD_ID = "hofz-upload"  # a key of the object's metadata
+_PASSING_CODES = {"SlowDown", "RequestTimeout", "Throttling", "ThrottlingException", "OperationAborted"}
+_PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+_PARTS_AT_ONCE = 4  # each holds 50 MiB
+
+
+@dataclass(frozen=True)
+class Object:
+    size: int
+    etag: str
+    modified: datetime
+    upload_id: str | None  # as given to `upload`
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"size": self.size, "etag": self.etag}
+
+
+@lru_cache(1)
+def _connected(environment: frozenset[tuple[str, str]], process: int) -> Any:
+    try:
+        import s3fs
+    except ImportError:
+        raise StorageError("s3:// needs the s3 extra: install hofz[s3] or hofz[all].") from None
+
+    class LiteralKeys(s3fs.S3FileSystem):  # type: ignore[misc]
+        retries = 2  # callers wait out an outage, and can say meanwhile what they wait for
+        cachable = False
+
+        def split_path(self, path: str) -> tuple[str, str, None]:
+            """s3fs would cut a key at "?versionId="."""
+            bucket, key, _ = super().split_path(path.replace("?", "\0"))
+            return bucket, key.replace("\0", "?"), None
+
+    settings = {"retries": {"mode": "standard", "total_max_attempts": 2}}
+    return LiteralKeys(use_listings_cache=False, max_concurrency=_PARTS_AT_ONCE, config_kwargs=settings)
+
+
+def file_system() -> Any:
+    """One for as long as the process and its AWS_* variables stay the same."""
+    variables = frozenset((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+    return _connected(variables, os.getpid())
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _answer(error: Exception) -> tuple[int, str, str] | None:
+    """The status, code and message with which S3 refused; None if it did not answer."""
+    for cause in _causes(error):
+        if isinstance(response := getattr(cause, "response", None), dict) and "Error" in response:
+            status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+            return status, response["Error"].get("Code", ""), response["Error"].get("Message", "")
+    return None
+
+
+def _failure(error: Exception, subject: str) -> StorageError | None:
+    """None if S3 is not the cause: a full local disk, for example."""
+    import aiohttp
+    from botocore import exceptions  # type: ignore[import-untyped]
+
+    if answer := _answer(error):
+        status, code, message = answer
+        words = f"{subject}: S3 answered {code} ({message.rstrip('.')})."
+        if status in _PASSING_STATUSES or code in _PASSING_CODES:
+            return OutageError(words)
+        remedy = " Check the AWS_* credentials and the bucket's policy." if status in (401, 403) else ""
+        return StorageError(words + remedy)
+    if certificate := next((each for each in _causes(error) if isinstance(each, ssl.SSLCertVerificationError)), None):
+        return StorageError(f"{subject}: S3's certificate is not trusted ({certificate}). Check AWS_CA_BUNDLE.")
+    broken = exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError
+    if isinstance(error, (*broken, aiohttp.ClientError, ConnectionError, TimeoutError)):
+        return OutageError(f"{subject}: S3 does not answer ({str(error) or type(error).__name__}).")
+    if isinstance(error, OSError | MemoryError):
+        return None
+    return StorageError(f"{subject}: {str(error).rstrip('.')}. Check the AWS_* variables and the bucket's name.")
+
+
+@contextmanager
+def _explained(uri: str, action: str) -> Iterator[None]:
+    try:
+        yield
+    except HofzError:
+        raise
+    except Exception as error:
+        if failure := _failure(error, f"{uri}: cannot be {action}"):
+            raise failure from error
+        raise
+
+
+def stat(uri: str) -> Object | None:
+    """None if there is no such object."""
+    with _explained(uri, "read"):
+        bucket, key, _ = file_system().split_path(uri)
+        if not key:
+            return None
+        try:
+            head = file_system().call_s3("head_object", Bucket=bucket, Key=key)
+        except FileNotFoundError:
+            return None
+    metadata = {name.lower(): value for name, value in head.get("Metadata", {}).items()}
+    return Object(head["ContentLength"], head.get("ETag", ""), head["LastModified"], metadata.get(_UPLOAD_ID))
+
+
+def _listed(folder: str, page_size: int) -> Iterator[str]:
+    with _explained(folder, "listed"):
+        bucket, prefix, _ = file_system().split_path(folder + "/")
+        request = {"Bucket": bucket, "Prefix": prefix, "MaxKeys": page_size}
+        while True:
+            page = file_system().call_s3("list_objects_v2", **request)
+            for entry in page.get("Contents", []):
+                yield entry["Key"].removeprefix(prefix)
+            if not page.get("IsTruncated"):
+                return
+            request["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def keys_below(folder: str) -> Iterator[str]:
+    """Each object's name, such that its location is f"{folder}/{name}". Markers of folders are left out."""
+    return (name for name in _listed(folder, 1000) if name and not name.endswith("/"))
+
+
+def is_folder(uri: str) -> bool:
+    uri = uri.removesuffix("/")
+    return next(_listed(uri, 1), None) is not None or "/" not in uri.removeprefix(SCHEME)
+
+
+def exists(uri: str) -> bool:
+    """As an object or as a folder."""
+    return stat(uri) is not None or is_folder(uri)
+
+
+def read(uri: str, start: int = 0, stop: int | None = None) -> bytes | None:
+    """None if there is no such object."""
+    with _explained(uri, "read"):
+        try:
+            return bytes(file_system().cat_file(uri, start=start or None, end=stop, max_concurrency=1))
+        except FileNotFoundError:
+            return None
+
+
+def download(uri: str, path: Path) -> None:
+    with _explained(uri, "read"):
+        file_system().get_file(uri, str(path))
+
+
+def upload(path: Path, uri: str, upload_id: str | None = None) -> None:
+    with _explained(uri, "written"):
+        file_system().put_file(str(path), uri, Metadata={_UPLOAD_ID: upload_id} if upload_id else {})
