@@ -13,9 +13,11 @@ import orjson
 from hofz.jobs import planning, storage, webhooks
 from hofz.jobs.broker import Bell
 from hofz.jobs.ledger import Kind, Ledger, Record, new_id
-from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, checked_design, parse_job
+from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, parse_job
 from hofz.jobs.store import STORED, Deployment
 from hofz.kernels.errors import HofzError, SpecError
+
+_LEDGER_BYTES_PER_FILE = 1000
 
 
 class NotFoundError(HofzError, LookupError):
@@ -107,6 +109,7 @@ class Desk:
         entry, uses = self._entry(request, raw, owner, key), list[str]()
         if earlier := self._earlier(entry):
             return earlier
+        self.deployment.access.reserve.require(2 * len(entry["request"]))
         request.precheck()
         sources = {
             name: found for name, given in request.inputs.items() if (found := self._locate(name, given, owner, uses))
@@ -140,7 +143,7 @@ class Desk:
         return self.submit(parse_job(raw), raw, owner, key)
 
     def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
-        checked_design(request.steps, request.input.fs, rate_may_come=True)
+        request.precheck()
         output = request.output
         return planning.plan(request.patterns, output.dir, output.format, self.deployment.access, request.continuous)
 
@@ -149,6 +152,7 @@ class Desk:
         if earlier := self._earlier(entry):
             return earlier
         pairs = self.plan(request)
+        self.deployment.access.reserve.require(2 * len(entry["request"]) + _LEDGER_BYTES_PER_FILE * len(pairs))
         self.ledger.stage_files(entry["id"], pairs)
         most, label = self.ledger.settings.max_queued_files, request.patterns[0]
         reply = self.ledger.call(

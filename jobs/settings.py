@@ -24,6 +24,7 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="HOFZ_", env_ignore_empty=True, frozen=True)
 
     redis_url: SecretStr | None = None
+    result_backend: SecretStr | None = None
     data_dir: Path = Path("hofz-data")
     roots: Annotated[list[Path], *_LIST] = []
     buckets: Annotated[list[str], *_LIST] = []
@@ -38,11 +39,15 @@ class Settings(BaseSettings):
     retention_seconds: float = Field(7 * 86_400, gt=0)
     lease_seconds: float = Field(15, ge=1)
     max_attempts: int = Field(4, ge=1)
+    outage_seconds: float = Field(3600, ge=0)
     drain_seconds: float = Field(60, ge=0)
     max_queued_jobs: int = Field(10_000, ge=1)
     max_queued_files: int = Field(2_000_000, ge=1)
     max_body_bytes: int = Field(64 << 20, ge=1)
     max_upload_bytes: int = Field(256 << 30, ge=1)
+    reserve_bytes: int | None = Field(None, ge=0)
+    job_memory_bytes: int = Field(2 << 30, ge=1 << 20)
+    root_path: str = ""
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
     @classmethod

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from hofz.jobs import storage
 from hofz.jobs.ledger import Kind, Ledger, new_id
+from hofz.jobs.reserve import Reserve
 from hofz.jobs.settings import Settings
 
 STORED = "store:"  # marks a location inside the store, wherever that is mounted
@@ -64,6 +65,7 @@ class Deployment:
     signs_webhooks: bool
     gateway_url: str | None
     retention_seconds: float
+    reserve_bytes: int | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> Deployment:
@@ -77,17 +79,21 @@ class Deployment:
             settings.webhook_secret is not None,
             settings.gateway_url,
             settings.retention_seconds,
+            settings.reserve_bytes,
         )
 
     def share(self, ledger: Ledger) -> None:
-        ledger.redis.set("hofz:deployment", json.dumps(asdict(self)))
+        # Workers of every release read this key, and the first ones refuse a field that they do not know.
+        text = json.dumps({name: value for name, value in asdict(self).items() if name != "reserve_bytes"})
+        if ledger.redis.get("hofz:deployment") != text:
+            ledger.redis.set("hofz:deployment", text)
 
     @classmethod
     def for_worker(cls, settings: Settings, ledger: Ledger) -> Deployment:
         if not (shared := ledger.redis.get("hofz:deployment")):
             Store(settings.data_dir).create()
             return cls.of(settings)
-        own, fields = cls.of(settings), json.loads(shared)
+        own, fields = cls.of(settings), json.loads(shared) | {"reserve_bytes": settings.reserve_bytes}
         fields |= {name: value for name in ("roots", "buckets", "gateway_url") if (value := getattr(own, name))}
         return cls(**fields | ({"data_dir": own.data_dir} if own.store_id == fields["store_id"] else {}))
 
@@ -100,4 +106,5 @@ class Deployment:
     @property
     def access(self) -> storage.Access:
         hidden = tuple(os.path.join(self.data_dir, name) for name in ("files", "results", "tmp", "ledger"))
-        return storage.Access(tuple(self.roots), tuple(self.buckets), hidden)
+        reserve = Reserve(Path(self.data_dir), self.reserve_bytes)
+        return storage.Access(tuple(self.roots), tuple(self.buckets), hidden, reserve)

@@ -14,6 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from pydantic import BaseModel
 
+from hofz.jobs.failures import DiskFullError
 from hofz.jobs.ledger import Ledger
 from hofz.jobs.views import ENDED
 from hofz.service.context import Owner, Shared
@@ -49,6 +50,10 @@ def ready(context: Shared) -> dict[str, Any]:
         raise HTTPException(503, "no worker is ready. On its first start a worker compiles its kernels.")
     if not os.access(context.store.scratch, os.W_OK):
         raise HTTPException(503, "the data folder is not writable.")
+    try:
+        context.desk.deployment.access.reserve.require()
+    except DiskFullError as error:
+        raise HTTPException(503, str(error)) from None
     return {"status": "ready", "workers": len(workers)}
 
 

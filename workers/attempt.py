@@ -42,6 +42,7 @@ class Attempt:
 
     def stage(self) -> None:
         job = self.job
+        self.meter.reserve = self.deployment.access.reserve
         if "target" in job and "earlier_token" in job:
             storage.discard_staging(os.path.realpath(job["target"]), job["earlier_token"])
         locations = {"input": job["source"]} if "source" in job else json.loads(job["sources"])
@@ -91,6 +92,7 @@ class Attempt:
 
     def _write_json(self, target: Path) -> None:
         with storage.explained(target.name, "written"):
+            self.meter.reserve.require(len(self.outcome.inline or b""), at=target)
             storage.make_folders(target.parent)
             target.write_bytes(self.outcome.inline or b"")
             storage.sync(target)

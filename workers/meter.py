@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
+from hofz.jobs.reserve import Reserve
 from hofz.kernels.errors import HofzError
 from hofz.kernels.protocol import Host
 
@@ -22,6 +23,7 @@ class Meter:
         self.report, self.stopped = report, False
         self.seconds = dict.fromkeys(("read", "compute", "write"), 0.0)
         self.total = self.done = self.samples = 0
+        self.reserve = Reserve()
         self._inner = threading.local()
 
     @property

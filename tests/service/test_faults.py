@@ -147,7 +147,7 @@ def test_a_disk_that_fills_under_the_ledger_loses_nothing_else(tmp_path):
         assert stack.http.post("/v1/files", content=bytes(9 << 20)).status_code == 507
         with pytest.raises(OSError, match="No space"):
             filler.write_bytes(bytes(9 << 20))
-        until(lambda: stack.http.post("/v1/jobs", json=INLINE).status_code == 503)
+        until(lambda: stack.http.post("/v1/jobs", json=INLINE).status_code in (503, 507))
         filler.unlink()
         assert client.wait(client.submit(INLINE)).status == "succeeded"
         assert client.result(earlier["id"]).samples == [2] and client.job(waiting["id"]).status == "queued"
