@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from stack import LOWPASS, PROJECT, Process, free_port, required, until, write_wav
 
 import hofz
+from hofz.jobs.settings import Settings
 
 FILE = PROJECT / "docker-compose.yml"
 
@@ -61,3 +62,12 @@ def test_its_services_filter_an_archive_with_two_workers(tmp_path):
             hofz.Client(f"http://127.0.0.1:{port}").workers()
     outputs = [soundfile.read(tmp_path / f"archive/out/{n}.wav")[0] for n in range(100)]
     assert_allclose(outputs, hofz.filter(signals, LOWPASS, 8000), atol=1e-6)
+
+
+def test_gateway_and_workers_get_the_settings_and_the_s3_variables():
+    of_one_container = {"host", "port", "api_keys", "gateway_url", "workers", "backend", "drain_seconds"}
+    wanted = {f"HOFZ_{name.upper()}" for name in Settings.model_fields.keys() - of_one_container}
+    wanted |= {"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_ENDPOINT_URL", "AWS_DEFAULT_REGION"}
+    services = yaml.safe_load(FILE.read_text())["services"]
+    for name in ("gateway", "worker", "gpu-worker"):
+        assert wanted - services[name]["environment"].keys() == set(), name
