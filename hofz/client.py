@@ -7,7 +7,7 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -100,8 +100,9 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def _retrying(self, call: Callable[[], httpx.Response]) -> httpx.Response:
-        deadline, pause = None, 0.1
+    def _retrying(self, call: Callable[[], httpx.Response], position: Callable[[], int] = lambda: 0) -> httpx.Response:
+        """`position` tells how far a transfer has got. Each try that gets further than any before renews the time."""
+        deadline, pause, furthest = None, 0.1, 0
         while True:
             try:
                 response = call()
@@ -111,12 +112,15 @@ class Client:
                 failure: HofzError = _failure(response)
                 if response.status_code not in _PASSING:
                     raise failure
-                pause = max(pause, float(response.headers.get("Retry-After", 0)) / 2)
+                if (asked := response.headers.get("Retry-After", "")).isdecimal():  # a proxy may give a date
+                    pause = max(pause, int(asked) / 2)
             except httpx.TransportError as error:
                 address = self._http.base_url.netloc.decode()
                 failure = TransportError(
                     f"cannot reach the service at {address}: {error or type(error).__name__}. Is it running?"
                 )
+                if position() > furthest:
+                    deadline, pause, furthest = None, 0.1, position()
             # An address that has never answered is more likely wrong than restarting.
             deadline = deadline or time.monotonic() + min(
                 self._retry_seconds, self._retry_seconds if self._reached else 5
@@ -141,15 +145,21 @@ class Client:
         if not path.is_file():
             raise StorageError(f"{path}: does not exist, or is no file.")
 
+        size, name, sent = path.stat().st_size, path.name.encode(errors="replace").decode(), 0
+
         def chunks() -> Iterator[bytes]:
+            nonlocal sent
             with path.open("rb") as file:
                 while chunk := file.read(1 << 20):
                     yield chunk
-                    progress(file.tell() / size)
+                    sent = file.tell()
+                    progress(sent / size)
 
-        size, name = path.stat().st_size, path.name.encode(errors="replace").decode()
-        options: dict[str, Any] = {"params": {"name": name}, "headers": {"Content-Length": str(size)}}
-        return str(self._retrying(lambda: self._http.post("/v1/files", content=chunks(), **options)).json()["id"])
+        def send() -> httpx.Response:
+            headers = {"Content-Length": str(size)}
+            return self._http.post("/v1/files", content=chunks(), params={"name": name}, headers=headers)
+
+        return str(self._retrying(send, lambda: sent).json()["id"])
 
     def submit(
         self,
@@ -204,24 +214,29 @@ class Client:
         """Saves a job's result. The file appears whole, and a broken transfer resumes."""
         path = Path(path)
         partial = path.with_name(f".hofz-{uuid.uuid4().hex[:12]}.tmp")
+        same_file: dict[str, str] = {}  # so that a result that was replaced meanwhile comes whole
 
         def fetch() -> httpx.Response:
-            headers = {"Range": f"bytes={file.tell()}-"} if file.tell() else {}
+            headers = {"Accept-Encoding": "identity"}  # a Range counts the bytes as they are sent
+            if file.tell():
+                headers |= {"Range": f"bytes={file.tell()}-", **same_file}
             with self._http.stream("GET", f"/v1/jobs/{id}/result", headers=headers) as response:
                 if not response.is_success:
                     response.read()
                     return response
                 if response.status_code != 206:
                     file.truncate(file.seek(0))
+                if "ETag" in response.headers:
+                    same_file["If-Range"] = response.headers["ETag"]
                 size = file.tell() + int(response.headers.get("Content-Length", 1 << 60))
-                for chunk in response.iter_bytes(1 << 20):
+                for chunk in response.iter_bytes():
                     file.write(chunk)
                     progress(file.tell() / size)
                 return response
 
         try:
             with partial.open("wb") as file:
-                self._retrying(fetch)
+                self._retrying(fetch, file.tell)
             return partial.replace(path)
         except OSError as error:
             raise (
@@ -299,11 +314,16 @@ class Client:
             self.download(job["id"], target, lambda share: report(3 / 4 + share / 4))
             return self.provenance(job["id"])
         finally:
-            for id in uploads.values():  # the job stays, as a record; what is left of either expires
-                with suppress(httpx.HTTPError):
-                    if job and job["status"] not in ENDED:
-                        self._http.post(f"/v1/jobs/{job['id']}/cancel", timeout=2)
-                    self._http.delete(f"/v1/files/{id}", timeout=2)
+            self._clear_up(job, uploads.values())
+
+    def _clear_up(self, job: Record | None, uploads: Iterable[str]) -> None:
+        """Frees the service's disk; the job stays, as a record. What cannot be freed at once expires."""
+        calls = [("POST", f"/v1/jobs/{job['id']}/cancel")] if job and job["status"] not in ENDED else []
+        calls += [("DELETE", f"/v1/jobs/{job['id']}/result")] if job else []
+        calls += [("DELETE", f"/v1/files/{id}") for id in uploads]
+        for method, path in calls:
+            with suppress(httpx.HTTPError):
+                self._http.request(method, path, timeout=5)
 
     def filter(
         self,

@@ -14,9 +14,9 @@ from starlette.concurrency import run_in_threadpool
 from hofz.jobs.desk import ConflictError
 from hofz.jobs.outputs import dry_run
 from hofz.jobs.requests import BatchRequest, batch_adapter
-from hofz.jobs.views import Batch, Status, batch_view, job_view
+from hofz.jobs.views import Batch, Status, batch_view
 from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, parsed
-from hofz.service.jobs import JobPage, accepted
+from hofz.service.jobs import EVENTS, JobPage, accepted
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["batches"])
@@ -73,10 +73,11 @@ def batch_jobs(
 ) -> JobPage:
     context.desk.find("batch", id, owner)
     records, following = context.ledger.batch_jobs(id, cursor or 0, limit, status)
-    return JobPage(items=list(map(job_view, records)), next=following)
+    workers = context.ledger.workers()
+    return JobPage(items=[context.view("job", each, workers) for each in records], next=following)
 
 
-@router.get("/v1/batches/{id}/events", response_class=StreamingResponse)
+@router.get("/v1/batches/{id}/events", response_class=StreamingResponse, responses=EVENTS)
 async def batch_events(id: str, context: Shared, owner: Owner) -> Response:
     return await context.events("batch", id, owner)
 
@@ -92,6 +93,7 @@ def cancel_batch(id: str, context: Shared, owner: Owner) -> Any:
 def retry_batch(id: str, context: Shared, owner: Owner) -> Any:
     """Queues the failed and canceled jobs again."""
     batch = context.desk.find("batch", id, owner)
+    context.reserve.require()
     context.ledger.visit_batch(id, "retry")
     context.desk.bell.ring(batch["lane"])
     return context.look("batch", id, owner)

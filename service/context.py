@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -19,8 +19,10 @@ from fastapi.responses import StreamingResponse
 from pydantic import TypeAdapter, ValidationError
 from starlette.concurrency import run_in_threadpool
 
+from hofz.jobs import redis_errors
 from hofz.jobs.desk import Desk, NotFoundError
 from hofz.jobs.ledger import ENDED_CHANNEL, Kind, Ledger, Record, RedisError
+from hofz.jobs.reserve import Reserve
 from hofz.jobs.settings import Settings
 from hofz.jobs.store import Store
 from hofz.jobs.views import ENDED, Batch, Job, batch_view, job_view
@@ -36,6 +38,7 @@ class Context:
     settings: Settings
     desk: Desk
     store: Store
+    prefix: str = ""  # of the paths, as this request's caller sees them
     stopping: threading.Event = field(default_factory=threading.Event)
     _waiting: dict[str, set[asyncio.Event]] = field(default_factory=dict)
 
@@ -43,11 +46,20 @@ class Context:
     def ledger(self) -> Ledger:
         return self.desk.ledger
 
+    @property
+    def reserve(self) -> Reserve:
+        return self.desk.deployment.access.reserve
+
     def view(self, kind: Kind, record: Record, workers: list[dict[str, Any]] | None = None) -> Any:
         waits = record.get("status") == "queued" or record.get("queued", "0") != "0"
-        return (job_view if kind == "job" else batch_view)(
-            record, self.ledger.workers() if waits and workers is None else workers
-        )
+        if waits and workers is None:
+            workers = self.ledger.workers()
+        if kind == "batch":
+            return batch_view(record, workers)
+        job = job_view(record, workers)
+        if job.result:
+            job.result.url = self.prefix + job.result.url
+        return job
 
     def look(self, kind: Kind, id: str, owner: str) -> Any:
         return self.view(kind, self.desk.find(kind, id, owner))
@@ -61,7 +73,8 @@ class Context:
                     while not self.stopping.is_set():
                         if (message := subscription.get_message(timeout=0.5)) and message["data"] in self._waiting:
                             loop.call_soon_threadsafe(self._wake, message["data"])
-            except RedisError:
+            except RedisError as error:
+                redis_errors.report(error)
                 time.sleep(0.3)
 
     def _wake(self, id: str) -> None:
@@ -145,7 +158,7 @@ def parsed(body: bytes, adapter: Callable[[], TypeAdapter[T]]) -> tuple[T, dict[
 
 async def _context(request: Request) -> Context:
     context: Context = request.app.state.context
-    return context
+    return replace(context, prefix=request.scope["prefix"])
 
 
 async def _owner(request: Request) -> str:

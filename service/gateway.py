@@ -27,6 +27,7 @@ from hofz.service import batches, designs, files, health, jobs, openapi, page, p
 from hofz.service.access import Guard
 from hofz.service.context import Context
 from hofz.service.courier import Courier
+from hofz.service.proxy import Forwarded, checked_prefix
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -44,12 +45,13 @@ def create_app(settings: Settings) -> FastAPI:
         context.stopping.set()
 
     about = "Filter recordings, from one array to a whole archive. Errors are RFC 9457 problem documents."
-    app = FastAPI(title="hofz", version=VERSION, description=about, lifespan=lifespan, docs_url=None, redoc_url=None)
+    app = FastAPI(title="hofz", version=VERSION, description=about, lifespan=lifespan, openapi_url=None)
     app.state.context = context
     app.openapi = partial(openapi.document, app)  # type: ignore[method-assign]
     app.add_middleware(Guard, settings=settings)
+    app.add_middleware(Forwarded, root_path=checked_prefix(settings.root_path))  # outermost: the guard sees its path
     problems.install(app)
-    for module in (jobs, files, batches, designs, health, page):
+    for module in (jobs, files, batches, designs, health, openapi, page):
         app.include_router(module.router)
     return app
 

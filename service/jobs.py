@@ -20,6 +20,12 @@ from hofz.service.downloads import Download, s3_download
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["jobs"])
+_Responses = dict[int | str, dict[str, Any]]
+_FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_JSON = {"application/json": {"schema": {"type": "object"}}}
+# Generated clients take the first type, and bytes suit either.
+_RESULT: _Responses = {200: {"content": _FILE | _JSON}, 206: {"description": "The Range asked for", "content": _FILE}}
+EVENTS: _Responses = {200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}}}
 
 
 class JobPage(BaseModel):
@@ -51,7 +57,8 @@ def list_jobs(
     records, following = context.ledger.page("job", owner, cursor, limit)
     workers = context.ledger.workers()
     return JobPage(
-        items=[job_view(each, workers) for each in records if status in (None, each["status"])], next=following
+        items=[context.view("job", each, workers) for each in records if status in (None, each["status"])],
+        next=following,
     )
 
 
@@ -60,7 +67,7 @@ async def get_job(id: str, context: Shared, owner: Owner, wait: Wait = 0) -> Any
     return await context.wait("job", id, owner, wait)
 
 
-@router.get("/v1/jobs/{id}/events", response_class=StreamingResponse)
+@router.get("/v1/jobs/{id}/events", response_class=StreamingResponse, responses=EVENTS)
 async def job_events(id: str, context: Shared, owner: Owner) -> Response:
     """Server-sent events: `progress`, and last one named after the final status. Each holds the job."""
     return await context.events("job", id, owner)
@@ -83,7 +90,7 @@ def _send(context: Context, location: str, request: Request) -> Response:
 
 
 @router.head("/v1/jobs/{id}/result", include_in_schema=False)
-@router.get("/v1/jobs/{id}/result", response_class=Response)
+@router.get("/v1/jobs/{id}/result", response_class=Response, responses=_RESULT)
 def get_result(id: str, request: Request, context: Shared, owner: Owner) -> Response:
     """The output file (Range works), or `{"samples": [...], "fs": ...}` for inline input."""
     job = _succeeded(context, id, owner)
@@ -92,7 +99,18 @@ def get_result(id: str, request: Request, context: Shared, owner: Owner) -> Resp
     return Response(context.ledger.text("job", id, "result"), media_type="application/json")
 
 
-@router.get("/v1/jobs/{id}/provenance", response_class=Response)
+@router.delete("/v1/jobs/{id}/result", status_code=204)
+def delete_result(id: str, context: Shared, owner: Owner) -> None:
+    """Frees the disk of a result file that the service keeps. The job stays, as a record."""
+    job = _succeeded(context, id, owner)
+    if not job.get("result", "").startswith(STORED):
+        raise ConflictError("job: its result is inline or went to output.uri, so the service keeps no file of it.")
+    if int(job.get("users", 0)):
+        raise ConflictError("job: another job is reading its result. Try again when that has ended.")
+    context.store.remove("job", id)
+
+
+@router.get("/v1/jobs/{id}/provenance", response_class=Response, responses={200: {"content": _JSON}})
 def get_provenance(id: str, request: Request, context: Shared, owner: Owner) -> Response:
     """How the output file was made. `hofz filter --steps @FILE` replays it."""
     job = _succeeded(context, id, owner)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI, Request
 from fastapi.openapi.utils import get_openapi
+from fastapi.responses import JSONResponse
 from pydantic import TypeAdapter
 
 from hofz.jobs.requests import batch_adapter, job_adapter
 from hofz.service.designs import design_adapter
 from hofz.service.problems import MEDIA_TYPE, Problem
 
+router = APIRouter(include_in_schema=False)
+_SCHEMAS = "#/components/schemas/"
 _LOWPASS = [{"op": "lowpass", "cutoff_hz": 40}]
 _SAMPLES = {"samples": [1, 2, 3, 4]}
 _UPLOAD = "the-id-of-an-upload"
@@ -45,6 +48,40 @@ EXAMPLES: dict[str, dict[str, Any]] = {
 }
 
 
+def _name_steps(schemas: dict[str, Any]) -> None:
+    """Gives each op a schema of its name, where one model serves several, and has requests refer to one `Step`."""
+    steps = {}
+    for choice in schemas["FilterJob"]["properties"]["steps"]["items"]["oneOf"]:
+        model = schemas.pop(choice["$ref"].removeprefix(_SCHEMAS))
+        field = model["properties"]["op"]
+        for op in field.get("enum") or [field["const"]]:
+            name = op.title().replace("_", "")
+            properties = model["properties"] | {"op": {"type": "string", "enum": [op], "default": op}}
+            steps[op] = name, model | {"title": name, "properties": properties}
+    schemas.update(steps.values())
+    _replace_union(schemas, {"$ref": _SCHEMAS + "Fir"}, {"$ref": _SCHEMAS + "Step"})
+    mapping = {op: _SCHEMAS + name for op, (name, _) in steps.items()}
+    schemas["Step"] = {
+        "oneOf": [{"$ref": reference} for reference in mapping.values()],
+        "discriminator": {"propertyName": "op", "mapping": mapping},
+    }
+
+
+def _replace_union(node: Any, member: dict[str, str], replacement: dict[str, str]) -> None:
+    if isinstance(node, dict) and member in node.get("oneOf", ()):
+        node.clear()
+        node.update(replacement)
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _replace_union(child, member, replacement)
+
+
+@router.get("/openapi.json")
+def served_document(request: Request) -> JSONResponse:
+    prefix = request.scope["prefix"]
+    return JSONResponse(document(request.app) | ({"servers": [{"url": prefix}]} if prefix else {}))
+
+
 def document(app: FastAPI) -> dict[str, Any]:
     if app.openapi_schema:
         return app.openapi_schema
@@ -57,10 +94,11 @@ def document(app: FastAPI) -> dict[str, Any]:
     }
     schemas, shared = TypeAdapter.json_schemas(
         [(path, "validation", adapter) for path, adapter in adapters.items()],
-        ref_template="#/components/schemas/{model}",
+        ref_template=_SCHEMAS + "{model}",
     )
     components = spec["components"]
     components["schemas"] |= shared["$defs"]
+    _name_steps(components["schemas"])
     components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     spec["security"] = [{"key": []}, {}]
     for name in ("HTTPValidationError", "ValidationError"):
@@ -76,6 +114,7 @@ def document(app: FastAPI) -> dict[str, Any]:
         "required": True,
         "content": {"application/octet-stream": upload},
     }
+    spec["paths"]["/metrics"]["get"]["responses"]["200"]["content"] = {"text/plain": {"schema": {"type": "string"}}}
     for operations in spec["paths"].values():
         for operation in operations.values():
             operation["responses"].pop("422", None)

@@ -1,7 +1,8 @@
 import socket
 import socketserver
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from select import select
 
 import numpy as np
@@ -71,3 +72,75 @@ def test_lost_answers_make_no_second_job_and_a_broken_download_resumes(service, 
         proxy.shutdown()
     assert_allclose(y, hofz.filter(x, LOWPASS, 8000), atol=1e-6)
     assert not faults and any(b"range: bytes=" in each for each in requests)
+
+
+def test_filter_leaves_no_file_on_the_service(client, service, tmp_path):
+    def stored():
+        return {path for folder in ("files", "results") for path in (service.data / folder).rglob("*")}
+
+    before = stored()
+    client.filter(np.arange(1000.0), LOWPASS, 8000)
+    job = next(client.jobs())
+    with pytest.raises(hofz.JobError):
+        client.filter([np.nan], LOWPASS, 8000, gaps="error")
+    assert {path for path in stored() - before if path.is_file()} == set()
+    assert job.status == "succeeded" and service.http.get(job.result["url"]).status_code == 410
+
+
+def test_a_result_that_a_job_needs_or_that_is_the_users_own_is_not_deleted(client, service, root):
+    response = {"kind": "response", "steps": LOWPASS, "fs": 8000}
+    kept, own = client.submit(response, wait=60), client.submit(response, output={"uri": root / "h.npy"}, wait=60)
+    reader = client.submit(kind="dft", input={"job": kept.id}, backend="cuda")
+    assert [service.http.delete(each.result["url"]).status_code for each in (kept, own)] == [409, 409]
+    client.delete(reader.id)
+    assert service.http.delete(kept.result["url"]).status_code == 204 and (root / "h.npy").exists()
+
+
+@contextmanager
+def serving(answer):
+    """A client of a server that calls answer(handler) for each request, and then hangs up."""
+
+    class Handler(BaseHTTPRequestHandler):
+        do_GET = do_POST = answer
+        log_message = print
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        with hofz.Client(f"http://127.0.0.1:{server.server_port}", retry_seconds=0.25) as client:
+            yield client
+        server.shutdown()
+
+
+@pytest.mark.parametrize("stalls_at", [None, 300])
+def test_a_download_goes_on_for_as_long_as_it_progresses(tmp_path, rng, stalls_at):
+    content = rng.bytes(800)
+
+    def answer(handler):
+        start = int(handler.headers.get("Range", "bytes=0-")[6:-1])
+        assert not start or handler.headers["If-Range"] == '"tag"'
+        handler.send_response(206 if start else 200)
+        handler.send_header("Content-Length", len(content) - start)
+        handler.send_header("ETag", '"tag"')
+        handler.end_headers()
+        handler.wfile.write(content[:stalls_at][start : start + 100])
+
+    with serving(answer) as client:
+        if stalls_at:
+            with pytest.raises(hofz.TransportError):
+                client.download("id", tmp_path / "a")
+        else:
+            assert client.download("id", tmp_path / "a").read_bytes() == content
+
+
+def test_an_upload_is_tried_again_when_it_got_further(tmp_path):
+    (tmp_path / "a").write_bytes(bytes(64 << 20))
+    mebibytes = iter([0, 16, 32, 48, 64])
+
+    def answer(handler):
+        if len(handler.rfile.read(next(mebibytes) << 20)) == 64 << 20:
+            handler.send_response(201)
+            handler.end_headers()
+            handler.wfile.write(b'{"id": "whole"}')
+
+    with serving(answer) as client:
+        assert client.upload(tmp_path / "a") == "whole"

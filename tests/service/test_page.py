@@ -108,7 +108,7 @@ def test_every_step_and_method_of_the_service_starts_from_working_values(visit, 
     fields = [each["properties"]["op"] for each in schemas.values() if "op" in each.get("properties", {})]
     ops = [op for each in fields for op in each.get("enum") or [each["const"]]]
     click(page, "Remove step 2")
-    for label, values in (("Method", schemas["OneEdge"]["properties"]["method"]["enum"]), ("Kind of step 1", ops)):
+    for label, values in (("Method", schemas["Lowpass"]["properties"]["method"]["enum"]), ("Kind of step 1", ops)):
         for value in values:
             page.get_by_label(label).select_option(value)
             expect(page.locator("#snippet")).to_contain_text(f'"{value}"')
