@@ -35,17 +35,23 @@ class Upload(BaseModel):
 
 async def _receive(request: Request, context: Context, target: Path, register: Callable[[int], object]) -> int:
     """Streams the body to disk. The file appears whole, and only after `register` has made sure that it expires."""
+    reserve, most = context.reserve, context.settings.max_upload_bytes
+    if (announced := int(request.headers.get("content-length", 0))) <= most:  # else the limit is the reason to give
+        await run_in_threadpool(reserve.require, announced)
     with storage.scratch(context.store.scratch) as folder:
         partial, pending, size = folder / "body", bytearray(), 0
+
+        def write() -> int:
+            reserve.require(len(pending))  # others are writing too, and a body need not announce its length
+            return file.write(pending)
+
         with partial.open("wb") as file:
-            async for chunk in limited(
-                request, context.settings.max_upload_bytes, "Put the file under a --root instead."
-            ):
+            async for chunk in limited(request, most, "Put the file under a --root instead."):
                 pending += chunk
                 if len(pending) >= _WRITE_BYTES:
-                    size += await run_in_threadpool(file.write, pending)
+                    size += await run_in_threadpool(write)
                     pending.clear()
-            size += file.write(pending)
+            size += write()
 
         def publish() -> None:
             storage.sync(partial)

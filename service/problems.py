@@ -16,7 +16,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from hofz.filters.fields import describe
-from hofz.jobs import logs
+from hofz.jobs import logs, redis_errors
 from hofz.jobs.desk import ConflictError, NotFoundError, QueueFullError
 from hofz.jobs.failures import DiskFullError, OutageError
 from hofz.jobs.ledger import RedisError
@@ -64,9 +64,8 @@ async def _handle(request: Request, error: Exception) -> Response:
         return problem(error.status_code, error.detail, error.headers)
     if isinstance(error, RedisError):
         logs.event("ledger.unavailable", logging.WARNING, error=str(error)[:300])
-        return problem(
-            503, "the ledger (Redis) is not reachable. Nothing that was accepted is lost; try again shortly."
-        )
+        status = 507 if redis_errors.is_full(error) else 503
+        return problem(status, f"{redis_errors.explain(error)} Nothing that was accepted is lost.")
     if isinstance(error, ClientDisconnect):
         return problem(400, "the connection closed before the body was complete.")
     if isinstance(error, HofzError):
