@@ -32,8 +32,8 @@ class ReadOptions(BaseModel):
         None, min_length=1, max_length=MAX_CHANNELS, description="names or numbers (from 0) of the channels to filter"
     )
     format: Text | None = Field(None, description="the input's format, if its ending does not tell")
-    dataset: Text | None = Field(None, description="the dataset or variable in an HDF5 or MAT file")
-    time_axis: Literal[0, 1, -1] | None = Field(None, description="which axis of a 2-D array is time")
+    dataset: Text | None = Field(None, description="the dataset or variable in an HDF5, NetCDF or MAT file")
+    time_axis: int | None = Field(None, ge=-1, le=31, description="which axis of an array is time; -1 is the last")
     allow_truncated: bool = Field(False, description="read what is there of a file that was cut short")
     time_column: Text | None = Field(None, description="the column that holds time, or none")
     group_by: Text | None = Field(None, description="the column that names the sensor in a long table")
@@ -104,6 +104,7 @@ class Recording:
     native: Any = None  # what the same format's writer needs to carry the rest over
     resources: ExitStack = field(default_factory=ExitStack)
     checkpoint: Callable[[], None] = lambda: None  # called during long work; it raises to stop it
+    headers_only: bool = False  # only rates and channels are wanted, so a reader may stop early
     lock: threading.Lock = field(default_factory=threading.Lock)  # its tracks may share a file position
 
     def __enter__(self) -> Self:

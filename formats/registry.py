@@ -22,7 +22,7 @@ from hofz.kernels.protocol import Host
 FORMATS = {
     "wav": ("audio", ".wav .wave .rf64 .bwf"),
     "flac": ("audio", ".flac"),
-    "text": ("text", ".csv .tsv .txt .dat .lvm .tab .asc .log .prn"),
+    "text": ("text", ".csv .tsv .txt .dat .lvm .tab .asc .log .prn .cnv .trc .mot .sto"),
     "npy": ("npy", ".npy"),
     "raw": ("raw", ".bin .raw .pcm .f32 .f64 .s16 .i16 .cf32 .cfile"),
     "parquet": ("parquet", ".parquet .pq"),
@@ -152,6 +152,8 @@ def _detect(path: Path, options: ReadOptions) -> Fact:
         return Fact("format", by_ending, "stated", "the file's ending")
     if refusal := foreign.by_signature(path, head):
         raise FormatError(refusal)
+    if by_ending == "edf" and by_signature is None and head.startswith(b"//"):
+        return Fact("format", "text", "inferred", "a comment line, as in a bathythermograph's export data file")
     if by_ending not in (None, "text"):
         return Fact("format", by_ending, "stated", "the file's ending")
     if by_signature:
@@ -200,8 +202,10 @@ def _add_given_facts(recording: Recording, options: ReadOptions) -> None:
     recording.facts = sorted(dict.fromkeys([*kept, *facts]), key=lambda fact: topics.index(fact.topic))
 
 
-def open_recording(path: Path, options: ReadOptions, checkpoint: Callable[[], None] = lambda: None) -> Recording:
-    recording = Recording(path, checkpoint=checkpoint)
+def open_recording(
+    path: Path, options: ReadOptions, checkpoint: Callable[[], None] = lambda: None, headers_only: bool = False
+) -> Recording:
+    recording = Recording(path, checkpoint=checkpoint, headers_only=headers_only)
     try:
         with _explained(path.name, "read"):
             if path.exists() and not path.is_file():
