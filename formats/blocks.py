@@ -18,6 +18,7 @@ class Cursor:
 
     def __init__(self, blocks: Iterable[Host]) -> None:
         self._blocks, self._rest = iter(blocks), np.empty((0, 0))
+        self._latest = self._rest
         self.position = 0
 
     def pieces(self, count: int) -> Iterator[Host]:
@@ -29,11 +30,24 @@ class Cursor:
                 self._rest = block
             piece, self._rest = self._rest[:, :count], self._rest[:, count:]
             count, self.position = count - piece.shape[1], self.position + piece.shape[1]
+            self._latest = piece[:, -1:] if piece.shape[1] else self._latest
             yield piece
 
     def take(self, count: int) -> Host:
         parts = list(self.pieces(count)) or [self._rest[:, :0]]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def take_padded(self, count: int) -> Host:
+        """As `take`, repeating the last sample if the stream ends first, as rounding lengths stage by stage can."""
+        block = self.take(count)
+        if not block.shape[1]:
+            return np.repeat(self._latest, count, axis=1)
+        return np.pad(block, ((0, 0), (0, count - block.shape[1])), "edge") if block.shape[1] < count else block
+
+    def padded(self, length: int, samples: int) -> Iterator[Host]:
+        """Exactly `length` samples, in blocks."""
+        for first in range(0, length, samples):
+            yield self.take_padded(min(samples, length - first))
 
     def pick(self, positions: Host) -> Host:
         """The samples at ascending positions, none before `position`."""
@@ -74,6 +88,10 @@ def single_track(output: Output) -> Track:
         output.warnings.append(f"{output.format} holds one rate and length; left out: {', '.join(left[:20])}.")
     if len(tracks) == 1:
         return tracks[0]
+    starts = [track.start_ns for track in tracks if track.start_ns is not None]
+    spread_s = (max(starts) - min(starts)) / 1e9 if starts else 0
+    if spread_s * (tracks[0].fs or 0) >= 0.5:
+        output.warnings.append(f"{output.format} holds one start time, but the channels start {spread_s:g} s apart.")
 
     def read(samples: int) -> Iterator[Host]:
         cursors = [Cursor(track.read(samples)) for track in tracks]
@@ -81,7 +99,9 @@ def single_track(output: Output) -> Track:
             yield np.vstack([cursor.take(samples) for cursor in cursors])
 
     channels = tuple(channel for track in tracks for channel in track.channels)
-    return replace(tracks[0], channels=channels, dtype=np.result_type(*(track.dtype for track in tracks)), read=read)
+    dtype = np.result_type(*(track.dtype for track in tracks))
+    filtering = next(track.filtering for track in tracks if track.has_signal)
+    return replace(tracks[0], channels=channels, dtype=dtype, read=read, filtering=filtering)
 
 
 def require_real(output: Output, track: Track) -> None:

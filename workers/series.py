@@ -6,21 +6,25 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from hofz.filters.design import Design
 from hofz.formats.blocks import Cursor, gap_blocks
 from hofz.formats.model import Recording, Track
 from hofz.formats.registry import open_recording
 from hofz.jobs import storage
+from hofz.jobs.failures import OutageError
 from hofz.jobs.outputs import Outcome, series_identity
 from hofz.jobs.requests import FilterJob
+from hofz.jobs.track_designs import designs_for
 from hofz.kernels.errors import HofzError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers.meter import Meter
 from hofz.workers.runner import write_tracks
-from hofz.workers.tracks import Bench, carried_ratio, designs_for, filtered_tracks
+from hofz.workers.tracks import Bench, filtered_track, governing_plans
 
 _LONGEST_PAUSE = 1 << 26  # samples of missing time that still count as a gap in one recording
 _ENDLESS = 1 << 40  # stands for the length of a run, which is not known ahead
@@ -31,6 +35,39 @@ class _Member:
     recording: Recording
     offsets: list[int]  # where each of its tracks starts in the run
     error: HofzError | None = None
+
+
+@dataclass
+class _Stream:
+    track: Track
+    plan: Design | None
+    cursor: Cursor
+    left_out: _Stream | None = None
+
+    def share(self, own: Track, offset: int, meter: Meter) -> Track:
+        """The part that stems from a file's track, which starts at `offset` in the run."""
+        up, down = self.plan.rate_ratio if self.plan else (1, 1)
+        first, last = (self.plan.output_length(n) if self.plan else n for n in (offset, offset + own.length))
+
+        def read(_: int) -> Iterator[Host]:
+            for _passed in self.cursor.pieces(first - self.cursor.position):
+                meter.check()
+            return meter.watch("compute", self.cursor.pieces(last - self.cursor.position))
+
+        fs, start = own.fs and own.fs * up / down, own.start_ns
+        if start is not None and own.fs and fs:
+            start += round((first / fs - offset / own.fs) * 1e9)
+        left_out = self.left_out.share(own.left_out, offset, meter) if self.left_out and own.left_out else None
+        return replace(
+            own,
+            fs=fs,
+            length=last - first,
+            dtype=self.track.dtype,
+            read=read,
+            start_ns=start,
+            filtering=self.track.filtering,
+            left_out=left_out,
+        )
 
 
 class Series:
@@ -70,6 +107,10 @@ class Series:
                 run, member = self._member(self.next - 1, request)
                 run.skip(member, meter)
                 run.release(self.next - 1)
+            except OutageError:
+                self.close()
+                self.next = 0
+                raise
             except HofzError:
                 meter.check()
         self.next += 1
@@ -79,13 +120,19 @@ class Series:
             meter.total = sum(len(track.channels) * track.length for track in member.recording.tracks)
             meter.done, meter.samples = 0, meter.total
             write_tracks(member.recording, run.outputs(member, meter), request, target, outcome, meter)
+            run.skip(member, meter)  # what the writer had no use for
             if index == run.first:
                 outcome.warnings += run.bench.startup_warnings()
+            outcome.warnings += run.take_warnings()
             if member.error:
                 raise member.error
         finally:
             run.release(index)
         return outcome
+
+
+def _layout(track: Track) -> object:
+    return track.channels, track.dtype.kind == "c", track.left_out and track.left_out.channels
 
 
 class _Run:
@@ -100,13 +147,31 @@ class _Run:
         except HofzError:
             self.close()
             raise
-        joined = [
-            replace(track, length=_ENDLESS, read=partial(self._read, at)) for at, track in enumerate(recording.tracks)
-        ]
         self.bench = Bench(series.backend, Meter(), series.backend.block_samples())
-        whole = replace(recording, tracks=joined)
-        self.tracks = filtered_tracks(whole, self.plans, request.gaps, self.bench, overlap=False)
-        self.cursors = [Cursor(self._guarded(track)) for track in self.tracks]
+        self._warnings: list[str] = []
+        self.streams = [
+            self._stream(at, track, plan)
+            for at, (track, plan) in enumerate(
+                zip(recording.tracks, governing_plans(recording.tracks, self.plans), strict=True)
+            )
+        ]
+
+    def _stream(self, at: int, track: Track, plan: Design | None) -> _Stream:
+        """Track `at` of all the files, joined and filtered."""
+        columns = track.left_out and replace(track.left_out, length=_ENDLESS, read=partial(self._read, at, True))
+        whole = replace(track, length=_ENDLESS, read=partial(self._read, at, False), left_out=columns)
+        if plan:
+            whole = filtered_track(whole, plan, self.request.gaps, self.bench, self._warnings, overlap=False)
+        stream = _Stream(whole, plan, Cursor(self._guarded(whole)))
+        if whole.left_out and whole.left_out is not columns:  # they are resampled
+            stream.left_out = _Stream(whole.left_out, plan, Cursor(self._guarded(whole.left_out)))
+        return stream
+
+    def take_warnings(self) -> list[str]:
+        """Those about the run as a whole, which come up near its end."""
+        notes = [f"in this series, {note}" for note in self._warnings]
+        self._warnings.clear()
+        return notes
 
     def close(self) -> None:
         for member in self.members.values():
@@ -124,6 +189,8 @@ class _Run:
         if index == self.end < len(self.series.sources) and not self.break_reason:
             try:
                 recording = self._open(index)
+            except OutageError:
+                raise
             except HofzError:
                 self.break_reason = "the file before could not be read"
                 return None
@@ -137,9 +204,8 @@ class _Run:
     def _offsets(self, recording: Recording) -> list[int] | None:
         """Where the recording's tracks continue the run; None if they do not."""
         before, offsets = self.latest.recording.tracks, []
-        if [(t.channels, t.dtype.kind == "c", t.refusal) for t in recording.tracks] != [
-            (t.channels, t.dtype.kind == "c", None) for t in before
-        ]:
+        refused = any(track.refusal for track in recording.tracks)
+        if refused or list(map(_layout, recording.tracks)) != list(map(_layout, before)):
             self.break_reason = "its channels differ from those of the file before"
             return None
         for track, earlier, offset in zip(recording.tracks, before, self.latest.offsets, strict=True):
@@ -157,10 +223,11 @@ class _Run:
             offsets.append(offset + earlier.length + pause)
         return None if self.break_reason else offsets
 
-    def _read(self, at: int, samples: int) -> Iterator[Host]:
+    def _read(self, at: int, left_out: bool, samples: int) -> Iterator[Host]:
         index, position, reader = self.first, 0, object()
         while member := self.member(index):
             self.readers[reader], track = index, member.recording.tracks[at]
+            track = track.left_out if left_out and track.left_out else track
             shape = len(track.channels), np.result_type(track.dtype, np.float32)
             yield from gap_blocks(shape[0], member.offsets[at] - position, samples, shape[1])
             position = member.offsets[at]
@@ -168,6 +235,8 @@ class _Run:
                 for block in track.read(samples):
                     position += block.shape[1]
                     yield block
+            except OutageError:
+                raise
             except HofzError as error:  # the rest of it is a gap to its neighbours
                 member.error = error
                 yield from gap_blocks(shape[0], member.offsets[at] + track.length - position, samples, shape[1])
@@ -184,25 +253,12 @@ class _Run:
 
     def outputs(self, member: _Member, meter: Meter) -> list[Track]:
         """The member's share of each filtered track."""
-        shares = []
-        for at, (whole, own, plan) in enumerate(zip(self.tracks, member.recording.tracks, self.plans, strict=True)):
-            offset, (up, down) = member.offsets[at], plan.rate_ratio if plan else carried_ratio(self.plans)
-            first, last = (plan.output_length(n) if plan else -(-n * up // down) for n in (offset, offset + own.length))
-
-            def read(_: int, cursor: Cursor = self.cursors[at], first: int = first, last: int = last) -> Iterator[Host]:
-                for _passed in cursor.pieces(first - cursor.position):
-                    meter.check()
-                return meter.watch("compute", cursor.pieces(last - first))
-
-            fs, start = own.fs and own.fs * up / down, own.start_ns
-            if start is not None and own.fs and fs:
-                start += round((first / fs - offset / own.fs) * 1e9)
-            shares.append(replace(own, fs=fs, length=last - first, dtype=whole.dtype, read=read, start_ns=start))
-        return shares
+        parts = zip(self.streams, member.recording.tracks, member.offsets, strict=True)
+        return [stream.share(own, offset, meter) for stream, own, offset in parts]
 
     def skip(self, member: _Member, meter: Meter) -> None:
         for track in self.outputs(member, meter):
-            for _ in track.blocks():
+            for _ in chain(track.blocks(), track.left_out.blocks() if track.left_out else ()):
                 pass
 
     def release(self, index: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from hofz.filters import transforms
 from hofz.filters.chain import Chain, output_dtype
-from hofz.filters.design import Design, design
+from hofz.filters.design import Design
 from hofz.filters.startup import StartupWatch
 from hofz.formats.blocks import Cursor
+from hofz.formats.events import resample_events
 from hofz.formats.model import Recording, Track
-from hofz.jobs.requests import FilterJob
-from hofz.kernels.errors import FormatError, SpecError
+from hofz.jobs.track_designs import designs_for as designs_for
+from hofz.jobs.track_designs import filtering_text, resampling_only
+from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers.meter import Meter
 
@@ -54,86 +56,88 @@ class Bench:
         )
 
 
-def designs_for(recording: Recording, request: FilterJob) -> list[Design | None]:
-    """Each track's design; None for a track that is only carried along."""
-    if not any(track.has_signal for track in recording.tracks):
-        raise FormatError(
-            f"{recording.path.name}: every channel looks like time or status. Choose some with --channels."
-        )
-    found: list[Design | None] = []
-    for track in recording.tracks:
-        if track.refusal and track.has_signal:
-            raise FormatError(f"{recording.path.name}: {track.refusal}")
-        try:
-            found.append(design(request.steps, track.fs).require_runnable() if track.has_signal else None)
-        except SpecError as error:
-            if len({each.fs for each in recording.tracks}) == 1:
-                raise
-            raise SpecError(
-                f"{error} This is channel {track.channels[0].name!r}; --channels chooses what is filtered."
-            ) from None
-    return found
+def _side_by_side(parts: list[tuple[list[int], Iterator[Host]]], channels: int, dtype: np.dtype) -> Iterator[Host]:
+    """Joins streams that each give some rows of a track. The first one sets the length."""
+    (leading_rows, leading), *others = parts
+    cursors = [(rows, Cursor(blocks)) for rows, blocks in others]
+    for block in leading:
+        joined = np.empty((channels, block.shape[1]), dtype)
+        joined[leading_rows] = block
+        for rows, cursor in cursors:
+            joined[rows] = cursor.take_padded(block.shape[1])
+        yield joined
 
 
-def _with_carried(
-    track: Track, bench: Bench, filtered: Iterator[Host], dtype: np.dtype, instants: Callable[[Host], Host]
-) -> Iterator[Host]:
-    """Puts the channels that are no signal back beside the filtered ones, each at its latest input sample."""
-    signal = np.array([channel.signal for channel in track.channels])
-    source, done, latest = Cursor(track.blocks(bench.block_samples)), 0, np.empty((len(signal), 0), track.dtype)
-    for block in filtered:
-        wanted = instants(np.arange(done, done := done + block.shape[1]))
-        repeats = int((wanted < source.position).sum())
-        fresh = [source.pick(wanted[repeats:])] if repeats < len(wanted) else []
-        out = np.concatenate([np.repeat(latest, repeats, axis=1), *fresh], axis=1)
-        latest, out = out[:, -1:], out.astype(dtype)
-        out[signal] = block
-        yield out
+def _events(track: Track, rows: list[int], plan: Design, bench: Bench, warnings: list[str]) -> Iterator[Host]:
+    up, down = plan.rate_ratio
+    source = (block[rows] for block in track.blocks(min(bench.block_samples, bench.block_samples * down // up)))
+    if up == down:
+        return source
+    names = [track.channels[row].name for row in rows]
+    picked = Cursor(each.values for each in resample_events(source, (up, down), names, warnings))
+    return picked.padded(plan.output_length(track.length), bench.block_samples // len(rows) + 1)
 
 
 def filtered_track(
-    track: Track, plan: Design | None, ratio: tuple[int, int], gaps: str, bench: Bench, overlap: bool = True
+    track: Track, plan: Design, gaps: str, bench: Bench, warnings: list[str], overlap: bool = True
 ) -> Track:
-    up, down = plan.rate_ratio if plan else ratio
-    if plan is None and up == down:
-        return track
-    rows = [index for index, channel in enumerate(track.channels) if channel.signal]
-    length = plan.output_length(track.length) if plan else -(-track.length * up // down)
-    dtype = output_dtype(track.dtype, plan.is_complex) if plan else track.dtype
-    size = len(rows) * max(track.length, length) * overlap
-    bench.meter.total += len(rows) * (track.length + length)
+    """Signals are filtered. If the rate changes, left-out signals are resampled, and the other channels keep events."""
+    up, down = plan.rate_ratio
+    signals = [row for row, channel in enumerate(track.channels) if channel.signal]
+    left_out = [row for row, channel in enumerate(track.channels) if channel.left_out and up != down]
+    carried = sorted({*range(len(track.channels))} - {*signals, *left_out})
+    length = plan.output_length(track.length)
+    dtype = output_dtype(track.dtype, plan.is_complex and bool(signals)) if signals or left_out else track.dtype
+    size = len(signals) * max(track.length, length) if overlap else 0
+    bench.meter.total += len(signals) * (track.length + length)
 
-    def read(samples: int) -> Iterator[Host]:
-        if plan is None:
-            blocks: Iterator[Host] = (
-                np.empty((0, min(samples, length - first))) for first in range(0, length, samples)
-            )
-        else:
-            chain = Chain(plan, bench.backend, len(rows), track.dtype, gaps)
-            startup = StartupWatch(plan, bench.backend, [track.channels[row].name for row in rows], length)
+    def read(_: int) -> Iterator[Host]:
+        parts = []
+        if signals:
+            chain = Chain(plan, bench.backend, len(signals), track.dtype, gaps)
+            startup = StartupWatch(plan, bench.backend, [track.channels[row].name for row in signals], length)
             bench.startups.append(startup)
-            filtered = chain.stream(startup.inputs(bench.source(track, rows, size)))
-            blocks = bench.stream("compute", startup.outputs(filtered), size)
-        if len(rows) < len(track.channels):
-            blocks = _with_carried(track, bench, blocks, dtype, lambda m: np.minimum(m * down // up, track.length - 1))
-        return blocks
+            filtered = chain.stream(startup.inputs(bench.source(track, signals, size)))
+            parts.append((signals, bench.stream("compute", startup.outputs(filtered), size)))
+        if left_out:
+            resampler = Chain(resampling_only(plan), bench.backend, len(left_out), track.dtype, "split")
+            parts.append((left_out, resampler.stream(block[left_out] for block in track.blocks(bench.block_samples))))
+        if carried:
+            parts.append((carried, _events(track, carried, plan, bench, warnings)))
+        return parts[0][1] if len(parts) == 1 else _side_by_side(parts, len(track.channels), dtype)
 
-    return replace(track, fs=track.fs and track.fs * up / down, length=length, dtype=dtype, read=read)
+    columns = track.left_out
+    return replace(
+        track,
+        fs=track.fs and track.fs * up / down,
+        length=length,
+        dtype=dtype,
+        read=read,
+        filtering=filtering_text(plan) if signals else "",
+        left_out=filtered_track(columns, plan, gaps, bench, warnings) if columns and up != down else columns,
+    )
 
 
-def carried_ratio(plans: list[Design | None]) -> tuple[int, int]:
-    """Tracks that are only carried along change their rate with the others, if those agree."""
-    ratios = {plan.rate_ratio for plan in plans if plan}
-    return ratios.pop() if len(ratios) == 1 else (1, 1)
+def governing_plans(tracks: list[Track], plans: list[Design | None]) -> list[Design | None]:
+    """Each track's plan. One with nothing to filter follows resampled tracks of its rate, and else stays as it is."""
+
+    def time_base(track: Track) -> tuple[float | None, int | None]:
+        return track.fs, None if track.fs else track.length
+
+    resampling = {
+        time_base(track): plan
+        for track, plan in zip(tracks, plans, strict=True)
+        if plan and plan.rate_ratio[0] != plan.rate_ratio[1]
+    }
+    return [plan or resampling.get(time_base(track)) for track, plan in zip(tracks, plans, strict=True)]
 
 
 def filtered_tracks(
     recording: Recording, plans: list[Design | None], gaps: str, bench: Bench, overlap: bool = True
 ) -> list[Track]:
-    ratio = carried_ratio(plans)
     return [
-        filtered_track(track, plan, ratio, gaps, bench, overlap)
-        for track, plan in zip(recording.tracks, plans, strict=True)
+        filtered_track(track, plan, gaps, bench, recording.warnings, overlap) if plan else track
+        for track, plan in zip(recording.tracks, governing_plans(recording.tracks, plans), strict=True)
     ]
 
 
