@@ -6,31 +6,39 @@ import fnmatch
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 
-from hofz.formats.registry import ENDINGS, companions, ending_for, is_recording
-from hofz.jobs import provenance, storage
+from hofz.formats.registry import ENDINGS, companions, ending_for, format_for, is_recording, with_ending
+from hofz.jobs import provenance, s3, storage
 from hofz.kernels.errors import AccessError, SpecError
 
 MAX_FILES = 1_000_000
 _MAGIC = re.compile(r"[*?[]")
 
 
+@dataclass(frozen=True)
+class Survey:
+    pairs: list[tuple[str, str]]  # each input with its output
+    passed_over: int  # files in the folders that are no recordings, or lead outside the roots
+
+
 def _exists(uri: str) -> bool:
-    with storage.explained(uri, "listed"):
-        return bool(storage.s3().exists(uri)) if storage.is_s3(uri) else os.path.lexists(uri)
+    return s3.exists(uri) if storage.is_s3(uri) else os.path.lexists(uri)
 
 
 def is_folder(uri: str) -> bool:
-    with storage.explained(uri, "listed"):
-        return uri.endswith("/") or (bool(storage.s3().isdir(uri)) if storage.is_s3(uri) else os.path.isdir(uri))
+    return uri.endswith("/") or (s3.is_folder(uri) if storage.is_s3(uri) else os.path.isdir(uri))
 
 
 def is_pattern(uri: str) -> bool:
-    return bool(_MAGIC.search(uri)) and (storage.is_s3(uri) or not os.path.lexists(uri))
+    """A name such as take[1].wav is itself, if it exists."""
+    return bool(_MAGIC.search(uri)) and not _exists(uri)
 
 
 def _split(pattern: str, access: storage.Access) -> tuple[str, list[str] | None]:
     """The fixed folder, and the parts of the pattern below it; None for all recordings in it."""
+    if storage.is_s3(pattern):
+        access.check(pattern)  # before any request goes to the bucket
     parts = pattern.rstrip("/").split("/") if pattern.strip("/") else ["", ""]
     fixed = next(
         (i for i in range(len(parts)) if _MAGIC.search(parts[i]) and is_pattern("/".join(parts[: i + 1]))), None
@@ -83,10 +91,9 @@ def _listing(base: str, parts: list[str] | None, access: storage.Access) -> Iter
         yield parts[0]
         return
     if storage.is_s3(base):
-        with storage.explained(base, "listed"):
-            keys = storage.s3().find(base)
-        prefix = base.removeprefix("s3://") + "/"
-        names: Iterator[str] = (key.removeprefix(prefix) for key in keys if "/." not in key and not key.endswith("/"))
+        names: Iterator[str] = (
+            name for name in s3.keys_below(base) if "/." not in f"/{name}" and name.count("/") < depth
+        )
     else:
         names = _walk(base, "", depth, access, frozenset([base])) if os.path.isdir(base) else iter(())
     # The usual shapes, *.wav and **/*.wav, need only the file's own name.
@@ -94,13 +101,8 @@ def _listing(base: str, parts: list[str] | None, access: storage.Access) -> Iter
     for name in names:
         if name.endswith(provenance.SUFFIX):
             continue
-        if name.endswith("/") or (
-            is_recording(name)
-            if parts is None
-            else leaf(name.rpartition("/")[2])
-            if leaf
-            else _matches(name.split("/"), parts)
-        ):
+        wanted = parts is None or (leaf(name.rpartition("/")[2]) if leaf else _matches(name.split("/"), parts))
+        if wanted or name.endswith("/"):
             yield name
 
 
@@ -109,29 +111,45 @@ def natural(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
+def _leads_outside(source: str, access: storage.Access) -> bool:
+    return not storage.is_s3(source) and os.path.islink(source) and not access.allows(source)
+
+
 def plan(
     patterns: list[str], output_dir: str, format: str | None, access: storage.Access, in_time_order: bool = False
 ) -> list[tuple[str, str]]:
+    return survey(patterns, output_dir, format, access, in_time_order).pairs
+
+
+def survey(
+    patterns: list[str], output_dir: str, format: str | None, access: storage.Access, in_time_order: bool = False
+) -> Survey:
     """Every input with its output. Refuses name collisions, and outputs that would land on inputs."""
     out = access.check(output_dir).rstrip("/")
     if not storage.is_s3(out) and os.path.lexists(out) and not os.path.isdir(out):
         raise SpecError(f"output.dir: {output_dir} is a file, but several inputs need a folder.")
     ending, pairs = format and ending_for(format), dict[str, str]()
+    others: set[str] = set()
     for pattern in patterns:
         base, parts = _split(pattern, access)
-        nested, before = out != base and storage.inside(out, base), len(pairs)
+        nested = out != base and storage.inside(out, base)
         for name in _listing(base, parts, access):
-            source = f"{base.rstrip('/')}/{name}"
-            if not (nested and storage.inside(source, out)):  # an earlier run's outputs are no inputs
-                pairs.setdefault(source, f"{out}/{os.path.splitext(name)[0] + ending if ending else name}")
+            source = f"/{name}" if base == "/" else f"{base}/{name}"
+            if nested and storage.inside(source, out):  # an earlier run's outputs are no inputs
+                continue
+            if _leads_outside(source, access) or not (parts or name.endswith("/") or is_recording(source)):
+                others.add(source)
+                continue
+            if not storage.is_s3(out):  # a key may hold what a path cannot
+                name = re.sub("/+", "/", name).lstrip("/")
+            pairs.setdefault(source, f"{out}/{with_ending(name, ending) if ending else name}")
             if len(pairs) > MAX_FILES:
                 raise SpecError(f"input.glob: matches over {MAX_FILES:,} files, the limit of a batch. Split it.")
-        if len(pairs) == before == 0 and len(patterns) == 1:
-            raise SpecError(
-                f"input.glob: {pattern} matches no recording. Check the path, or use ** to go into folders."
-            )
+    others -= {*pairs, *(each for source in pairs for each in companions(source))}
     if not pairs:
-        raise SpecError("input.glob: the patterns match no recording.")
+        subject = f"{patterns[0]} matches" if len(patterns) == 1 else "the patterns match"
+        passed = f" ({len(others):,} other files were passed over)" if others else ""
+        raise SpecError(f"input.glob: {subject} no recording{passed}. Check the path, or use ** to go into folders.")
     taken: dict[str, str] = {}
     for source, target in list(pairs.items()):
         if source.endswith(".sigmf-meta") and companions(source)[0] in pairs:
@@ -142,13 +160,12 @@ def plan(
             )
         elif taken.setdefault(target, source) != source:
             raise SpecError(f"output.dir: {taken[target]} and {source} would both become {target}. Filter them apart.")
-    return sorted(pairs.items(), key=(lambda pair: natural(pair[0])) if in_time_order else None)
+    return Survey(sorted(pairs.items(), key=(lambda pair: natural(pair[0])) if in_time_order else None), len(others))
 
 
 def check_target(target: str, format: str | None, sources: list[str]) -> None:
     """`target` has its links resolved."""
-    ending = os.path.splitext(target)[1].lower()
-    if format and ending in ENDINGS and ENDINGS[ending] != ENDINGS[ending_for(format)]:
+    if format and format_for(target) not in (None, ENDINGS[ending_for(format)]):
         raise SpecError(f"output.format: {format} contradicts the ending of {os.path.basename(target)}.")
     for written in (target, target + provenance.SUFFIX, *companions(target)):
         for read in (each for source in sources for each in (source, *companions(source))):

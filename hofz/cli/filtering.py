@@ -9,12 +9,14 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hofz.cli.failures import Failure, by_cause
 from hofz.cli.options import reading, recipe
 from hofz.cli.running import client_for, describe_filter, progress_bar, run_job, warn
-from hofz.formats.registry import ENDINGS, ending_for
+from hofz.formats.registry import ending_for, format_for, with_ending
 from hofz.jobs import planning, storage
 from hofz.jobs.outputs import Outcome, Placement, dry_run
 from hofz.jobs.requests import BatchRequest, checked_design, parse_batch
@@ -44,7 +46,7 @@ def filter_files(options: Namespace) -> int:
     source, target = options.inputs[0], options.output
     one_input = len(options.inputs) == 1 and not planning.is_pattern(source) and not planning.is_folder(source)
     ending = os.path.splitext(target)[1].lower()
-    names_a_file = not planning.is_folder(target) and (ending in ENDINGS or (one_input and bool(ending)))
+    names_a_file = not planning.is_folder(target) and bool(format_for(target) or (one_input and ending))
     if names_a_file and not one_input:
         raise SpecError(
             f"output: {target} names one file, but several inputs need a folder. End it with / to make one."
@@ -55,11 +57,9 @@ def filter_files(options: Namespace) -> int:
         return _batch(options, request)
     if not names_a_file:
         name = os.path.basename(source)
-        target = os.path.join(
-            target, os.path.splitext(name)[0] + ending_for(options.format) if options.format else name
-        )
+        target = os.path.join(target, with_ending(name, ending_for(options.format)) if options.format else name)
     if options.dry_run:
-        return _rehearse(options, dry_run(_batch_request(options, request), [(source, target)], storage.Access()))
+        return _print_dry_run(options, dry_run(_batch_request(options, request), [(source, target)], storage.Access()))
     if options.plot:
         from hofz.filters.plots import check_path
 
@@ -130,55 +130,75 @@ def _batch_request(options: Namespace, request: dict[str, Any]) -> BatchRequest:
     return batch
 
 
-def _rehearse(options: Namespace, files: Iterable[dict[str, str]], total: int | None = None) -> int:
+def _passed_over(count: int) -> str:
+    return f" {count:,} other {'file was' if count == 1 else 'files were'} passed over." if count else ""
+
+
+def _print_dry_run(
+    options: Namespace, files: Iterable[dict[str, str]], total: int | None = None, passed_over: int = 0
+) -> int:
     entries = list(files)
     counts = Counter(entry["action"] for entry in entries)
+    failures = [Failure(entry["input"], entry["reason"]) for entry in entries if entry["action"] == "fail"]
     if options.json:
-        print(json.dumps({"total": total or len(entries), "files": entries}))
-    else:
-        for entry in entries:
-            print(f"{entry['action']:5} {entry['input']} -> {entry['output']} {entry.get('reason', '')}".rstrip())
-        rest = f" {total - len(entries):,} more are not listed." if total and total > len(entries) else ""
-        print(
-            "Dry run: "
-            f"{counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail.{rest}"
-        )
-    return int(counts["fail"] > 0)
+        print(json.dumps({"total": total or len(entries), "passed_over": passed_over, "files": entries}))
+        return int(bool(failures))
+    for entry in entries:
+        remark = "" if entry["action"] == "fail" else entry.get("reason", "")
+        print(f"{entry['action']:5} {entry['input']} -> {entry['output']} {remark}".rstrip())
+    for line in by_cause(failures, "would fail"):
+        print(line)
+    rest = f" {total - len(entries):,} more are not listed." if total and total > len(entries) else ""
+    print(
+        f"Dry run: {counts['write']:,} to write, {counts['skip']:,} up to date, {counts['fail']:,} would fail."
+        f"{rest}{_passed_over(passed_over)}"
+    )
+    return int(bool(failures))
 
 
 def _batch(options: Namespace, request: dict[str, Any]) -> int:
     batch = _batch_request(options, request)
+    counts, failures = Counter[str](), list[Failure]()
     with ExitStack() as stack:
+        stack.callback(_print_failures, failures)  # also if the batch is interrupted
         client = stack.enter_context(client_for(options)) if options.server else None
         submitted = client and _submit(client, options, request)
-        if submitted and options.dry_run:
-            return _rehearse(options, submitted["files"], submitted["total"])
+        if submitted:
+            passed_over = submitted.get("passed_over", 0)
+            if options.dry_run:
+                return _print_dry_run(options, submitted["files"], submitted["total"], passed_over)
+        else:
+            access = storage.Access()
+            found = planning.survey(batch.patterns, batch.output.dir, options.format, access, batch.continuous)
+            passed_over = found.passed_over
+            if options.dry_run:
+                return _print_dry_run(options, dry_run(batch, found.pairs, access), passed_over=passed_over)
         report = stack.enter_context(progress_bar("filtering", options.quiet))
         if submitted:
             endings = _on_service(client, submitted, report)
         else:
-            pairs = planning.plan(batch.patterns, batch.output.dir, options.format, storage.Access(), batch.continuous)
-            if options.dry_run:
-                return _rehearse(options, dry_run(batch, pairs, storage.Access()))
-            endings = _one_by_one(batch, pairs, report, client, request)
-        counts, failures = Counter[str](), []
+            endings = _one_by_one(batch, found.pairs, report, client, request)
         for source, verdict, notes in endings:
             counts[verdict] += 1
             if verdict == "failed":
-                failures.append({"input": source, "error": notes[0]})
-                reason = notes[0].removeprefix(f"{os.path.basename(source)}: ").removeprefix(f"{source}: ")
-                print(f"failed: {source}: {reason}", file=sys.stderr)
+                failures.append(Failure(source, notes[0]))
             elif verdict == "written":
                 warn(notes, source)
     if options.json:
-        print(json.dumps({name: counts[name] for name in ("written", "skipped", "failed")} | {"failures": failures}))
+        totals = {name: counts[name] for name in ("written", "skipped", "failed")}
+        print(json.dumps({**totals, "passed_over": passed_over, "failures": list(map(asdict, failures))}))
     elif not options.quiet or failures:
         again = " Run it again to retry only those." if failures else ""
         print(
             f"{counts['written']:,} written, {counts['skipped']:,} skipped (up to date), {counts['failed']:,} "
-            f"failed.{again}"
+            f"failed.{again}{_passed_over(passed_over)}"
         )
     return int(bool(failures))
+
+
+def _print_failures(failures: list[Failure]) -> None:
+    for line in by_cause(failures, "failed"):
+        print(line, file=sys.stderr)
 
 
 def _submit(client: Any, options: Namespace, request: dict[str, Any]) -> Any:
