@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -21,8 +21,8 @@ from hofz.formats.registry import companions, format_for
 from hofz.jobs import planning, provenance, s3, storage
 from hofz.jobs.failures import OutageError
 from hofz.jobs.reports import MAX_LISTED, shortened
-from hofz.jobs.requests import BatchRequest, JobRequest
-from hofz.kernels.errors import HofzError, SpecError, StorageError
+from hofz.jobs.requests import JobRequest
+from hofz.kernels.errors import SpecError, StorageError
 from hofz.kernels.version import VERSION
 
 _LARGE = 8 << 20  # bytes of input from which the output is flushed while it grows
@@ -219,15 +219,3 @@ def series_identity(sources: list[str]) -> str:
             return None
 
     return provenance.fingerprint({}, list(map(of, sources)))
-
-
-def dry_run(request: BatchRequest, pairs: list[tuple[str, str]], access: storage.Access) -> Iterator[dict[str, str]]:
-    """What a batch would do with each file: write, skip or fail."""
-    series = series_identity([source for source, _ in pairs]) if request.continuous else None
-    for source, target in pairs:
-        entry = {"input": source, "output": target}
-        try:
-            state = Placement(request.job_for(source, target), {"input": source}, target, access, series=series).check()
-            yield entry | {"action": "skip" if state == "current" else "write"}
-        except HofzError as error:
-            yield entry | {"action": "fail", "reason": str(error)}

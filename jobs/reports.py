@@ -7,6 +7,7 @@ from typing import Any
 
 MAX_LISTED = 4096  # coefficients; longer filters are given by their steps, which replay exactly
 _SECTIONS_ALWAYS_LISTED = 64  # they take about as much room as the rest of a report
+_MAX_CUTOFFS = 256
 
 
 def _count(values: Any) -> int:
@@ -27,4 +28,7 @@ def shortened(reports: Iterable[dict[str, Any]], most: int) -> list[dict[str, An
                 left[kind] -= count
         return stage
 
-    return [report | {"stages": [fitted(stage) for stage in report["stages"]]} for report in reports]
+    return [
+        report | {"stages": list(map(fitted, report["stages"])), "cutoffs": report["cutoffs"][:_MAX_CUTOFFS]}
+        for report in reports
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Annotated, Any, Literal, Self
 
@@ -25,6 +25,7 @@ from hofz.filters.response import MAX_POINTS, Grid
 from hofz.filters.steps import Gain, Gaps, Steps
 from hofz.formats.model import MAX_CHANNELS, ReadOptions, SampleType
 from hofz.formats.registry import ending_for
+from hofz.jobs.design_costs import DesignCost, design_cost
 from hofz.kernels import BackendName
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
@@ -97,6 +98,21 @@ class Submission(Model):
     priority: Annotated[int, Field(ge=0, le=9, description="0 runs first"), Whole] = 4
     webhook: Webhook | None = None
 
+    @property
+    def design_cost(self) -> DesignCost:
+        """As far as the request tells the sample rate."""
+        return DesignCost()
+
+    def check_designs(self) -> None:
+        """Designs the filters, however long that takes, and raises what is wrong with them."""
+
+    def precheck(self) -> None:
+        """Raises what can be known at once, without opening a file. A slow design is left to whoever runs the job."""
+        cost = self.design_cost
+        cost.require_affordable("bank" if getattr(self, "bank", None) else "steps")
+        if cost.is_quick:
+            self.check_designs()
+
 
 class BaseJob(Submission):
     output: OutputSpec = Field(default_factory=OutputSpec)
@@ -104,9 +120,6 @@ class BaseJob(Submission):
     @property
     def inputs(self) -> dict[str, Input]:
         return {name: value for name, value in self if isinstance(value, Input)}
-
-    def precheck(self) -> None:
-        """Raises what can be known to fail without opening a file."""
 
 
 def checked_design(steps: Any, fs: float | None, rate_may_come: bool) -> Design | None:
@@ -125,7 +138,11 @@ class FilterJob(BaseJob):
     steps: Steps
     gaps: Gaps = "split"
 
-    def precheck(self) -> None:
+    @property
+    def design_cost(self) -> DesignCost:
+        return design_cost(self.steps, self.input.fs)
+
+    def check_designs(self) -> None:
         samples = self.input.samples
         plan = checked_design(self.steps, self.input.fs, rate_may_come=samples is None)
         if plan and samples is not None and (size := plan.output_length(samples.size)) > MAX_INLINE_OUTPUT:
@@ -195,9 +212,14 @@ class ResponseJob(BaseJob, GridFields):
             raise ValueError("give either steps, or a bank: a list of lists of steps")
         return self
 
-    def designs(self) -> list[Design]:
+    @property
+    def design_cost(self) -> DesignCost:
+        return sum((design_cost(steps, self.fs) for steps in self.bank or [self.steps or []]), DesignCost())
+
+    def designs(self, checkpoint: Callable[[], None] = lambda: None) -> list[Design]:
         found = []
         for index, steps in enumerate(self.bank or [self.steps]):
+            checkpoint()
             try:
                 found.append(design(steps, self.fs))
             except SpecError as error:
@@ -207,8 +229,11 @@ class ResponseJob(BaseJob, GridFields):
     def precheck(self) -> None:
         if (size := self.grid.n * len(self.bank or [0])) > MAX_POINTS:
             raise SpecError(f"n: the bank would have {size:,} points in all; the limit is {MAX_POINTS:,}.")
-        if self.steps:
-            self.designs()  # a bank could keep the gateway busy for long, so the worker checks it
+        super().precheck()
+
+    def check_designs(self) -> None:
+        if self.steps:  # a bank is the worker's to check
+            self.designs()
 
 
 class PreviewJob(BaseJob):
@@ -270,8 +295,11 @@ class BatchRequest(Submission):
     def patterns(self) -> list[str]:
         return [self.input.glob] if isinstance(self.input.glob, str) else self.input.glob
 
-    def precheck(self) -> None:
-        """Raises what can be known to fail without listing the files."""
+    @property
+    def design_cost(self) -> DesignCost:
+        return design_cost(self.steps, self.input.fs)
+
+    def check_designs(self) -> None:
         checked_design(self.steps, self.input.fs, rate_may_come=True)
 
     def job_for(self, source: str, target: str) -> FilterJob:

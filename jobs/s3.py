@@ -54,7 +54,7 @@ def _connected(environment: frozenset[tuple[str, str]], process: int) -> Any:
     return LiteralKeys(use_listings_cache=False, max_concurrency=_PARTS_AT_ONCE, config_kwargs=settings)
 
 
-def file_system() -> Any:
+def _file_system() -> Any:
     """One for as long as the process and its AWS_* variables stay the same."""
     variables = frozenset((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
     return _connected(variables, os.getpid())
@@ -112,11 +112,11 @@ def _explained(uri: str, action: str) -> Iterator[None]:
 def stat(uri: str) -> Object | None:
     """None if there is no such object."""
     with _explained(uri, "read"):
-        bucket, key, _ = file_system().split_path(uri)
+        bucket, key, _ = _file_system().split_path(uri)
         if not key:
             return None
         try:
-            head = file_system().call_s3("head_object", Bucket=bucket, Key=key)
+            head = _file_system().call_s3("head_object", Bucket=bucket, Key=key)
         except FileNotFoundError:
             return None
     metadata = {name.lower(): value for name, value in head.get("Metadata", {}).items()}
@@ -125,10 +125,10 @@ def stat(uri: str) -> Object | None:
 
 def _listed(folder: str, page_size: int) -> Iterator[str]:
     with _explained(folder, "listed"):
-        bucket, prefix, _ = file_system().split_path(folder + "/")
+        bucket, prefix, _ = _file_system().split_path(folder + "/")
         request = {"Bucket": bucket, "Prefix": prefix, "MaxKeys": page_size}
         while True:
-            page = file_system().call_s3("list_objects_v2", **request)
+            page = _file_system().call_s3("list_objects_v2", **request)
             for entry in page.get("Contents", []):
                 yield entry["Key"].removeprefix(prefix)
             if not page.get("IsTruncated"):
@@ -155,16 +155,16 @@ def read(uri: str, start: int = 0, stop: int | None = None) -> bytes | None:
     """None if there is no such object."""
     with _explained(uri, "read"):
         try:
-            return bytes(file_system().cat_file(uri, start=start or None, end=stop, max_concurrency=1))
+            return bytes(_file_system().cat_file(uri, start=start or None, end=stop, max_concurrency=1))
         except FileNotFoundError:
             return None
 
 
 def download(uri: str, path: Path) -> None:
     with _explained(uri, "read"):
-        file_system().get_file(uri, str(path))
+        _file_system().get_file(uri, str(path))
 
 
 def upload(path: Path, uri: str, upload_id: str | None = None) -> None:
     with _explained(uri, "written"):
-        file_system().put_file(str(path), uri, Metadata={_UPLOAD_ID: upload_id} if upload_id else {})
+        _file_system().put_file(str(path), uri, Metadata={_UPLOAD_ID: upload_id} if upload_id else {})

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from hofz.formats.registry import companions
-from hofz.jobs import s3 as objects
+from hofz.jobs import s3
 from hofz.jobs.failures import DiskFullError
 from hofz.jobs.reserve import Reserve
 from hofz.kernels.errors import AccessError, HofzError, StorageError
@@ -28,11 +28,7 @@ _SAMPLED = 1 << 16
 
 
 def is_s3(uri: str) -> bool:
-    return uri.startswith(objects.SCHEME)
-
-
-def s3() -> Any:
-    return objects.file_system()
+    return uri.startswith(s3.SCHEME)
 
 
 @contextmanager
@@ -63,9 +59,9 @@ class Access:
     def check(self, uri: str) -> str:
         """The location with links resolved, if it is allowed."""
         if is_s3(uri):
-            key = uri.removeprefix(objects.SCHEME)
+            key = uri.removeprefix(s3.SCHEME)
             plain = not {"..", "."} & set(key.split("/"))  # some servers and proxies resolve these
-            listed = any(inside(key, bucket.removeprefix(objects.SCHEME)) for bucket in self.buckets or ())
+            listed = any(inside(key, bucket.removeprefix(s3.SCHEME)) for bucket in self.buckets or ())
             if self.buckets is not None and not (plain and listed):
                 raise AccessError(f"{uri}: is outside the allowed buckets. The operator lists them in HOFZ_BUCKETS.")
             return uri
@@ -95,7 +91,7 @@ def inside(path: str, folder: str) -> bool:
 def identity(uri: str, content: bool = False) -> dict[str, Any] | None:
     """What changes when the file does; None if there is no file. `content` adds a hash of a local one's ends."""
     if is_s3(uri):
-        stored = objects.stat(uri)
+        stored = s3.stat(uri)
         return stored.identity if stored else None
     with explained(uri, "read"):
         try:
@@ -114,7 +110,7 @@ def identity(uri: str, content: bool = False) -> dict[str, Any] | None:
 
 def read_bytes(uri: str) -> bytes | None:
     if is_s3(uri):
-        return objects.read(uri)
+        return s3.read(uri)
     with explained(uri, "read"):
         try:
             return Path(uri).read_bytes()
@@ -232,7 +228,7 @@ def publish(files: list[Path], folder: str, upload_id: str | None = None) -> Non
     """Moves staged files into a folder, in order. On S3 they carry the `upload_id`."""
     for path in files:
         if is_s3(folder):
-            objects.upload(path, f"{folder}/{path.name}", upload_id)
+            s3.upload(path, f"{folder}/{path.name}", upload_id)
         else:
             os.replace(path, os.path.join(folder, path.name))
 
@@ -247,9 +243,9 @@ def fetch(uri: str, access: Access, stack: ExitStack) -> Path:
         return Path(real if Path(real).suffix == Path(uri).suffix else uri)
     folder = stack.enter_context(scratch())
     for each in (real, *others):
-        if (stored := objects.stat(each)) is None:
+        if (stored := s3.stat(each)) is None:
             raise StorageError(f"{each}: does not exist.")
         access.reserve.require(stored.size, at=folder)
         with explained(each, "fetched"):
-            objects.download(each, folder / each.rpartition("/")[2])
+            s3.download(each, folder / each.rpartition("/")[2])
     return folder / real.rpartition("/")[2]

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import json
-from itertools import islice
+from functools import partial
 from typing import Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from hofz.jobs.desk import ConflictError
-from hofz.jobs.outputs import dry_run
 from hofz.jobs.requests import BatchRequest, batch_adapter
 from hofz.jobs.views import Batch, Status, batch_view
-from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, parsed
+from hofz.kernels.errors import SpecError
+from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, caller_left, parsed
 from hofz.service.jobs import EVENTS, JobPage, accepted
+from hofz.service.slow_work import dry_run_json
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["batches"])
-_DRY_RUN_FILES = 1000
+_DRY_RUN_FILES, _DRY_RUN_SECONDS = 1000, 50  # it lists what it has checked when either is reached
 
 
 class BatchPage(BaseModel):
@@ -30,28 +30,38 @@ class BatchPage(BaseModel):
 
 class DryRun(BaseModel):
     total: int
+    passed_over: int
     files: list[dict[str, str]]
 
 
-def _rehearse(context: Context, request: BatchRequest) -> Response:
-    pairs = context.desk.plan(request)
-    files = list(islice(dry_run(request, pairs, context.desk.deployment.access), _DRY_RUN_FILES))
-    return Response(json.dumps({"total": len(pairs), "files": files}), media_type="application/json")
+async def _dry_run(context: Context, batch: BatchRequest, request: Request) -> Response:
+    """It opens files and designs filters, so it runs in a helper."""
+    work = partial(dry_run_json, batch, context.desk.deployment.access, _DRY_RUN_FILES, _DRY_RUN_SECONDS)
+    try:
+        answer = await context.dry_runners.call(work, 2 * _DRY_RUN_SECONDS, partial(caller_left, request))
+    except TimeoutError:
+        raise SpecError(
+            f"dry_run: took over {2 * _DRY_RUN_SECONDS} s, the limit. Narrow the glob, or run it without a server."
+        ) from None
+    return Response(answer, media_type="application/json")
 
 
 @router.post(
     "/v1/batches",
     status_code=202,
     response_model=Batch,
-    responses={
-        200: {"model": Batch | DryRun, "description": "It ended in time; or a dry run, with the first 1,000 files"}
-    },
+    responses={200: {"model": Batch | DryRun, "description": "It ended in time; or a dry run, with up to 1,000 files"}},
 )
-async def submit_batch(body: Body, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
-    request, raw = await run_in_threadpool(parsed, body, batch_adapter)
-    if request.dry_run:
-        return await run_in_threadpool(_rehearse, context, request)
-    id = await run_in_threadpool(context.desk.submit_batch, request, raw, owner, key)
+async def submit_batch(
+    body: Body, request: Request, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0
+) -> Response:
+    async with context.turn_for(body):
+        batch, raw = await run_in_threadpool(parsed, body, batch_adapter)
+    await context.check_slow_designs(batch, request)
+    if batch.dry_run:
+        return await _dry_run(context, batch, request)
+    async with context.listings:  # each may take minutes, and together they must not use up the threads
+        id = await run_in_threadpool(context.desk.submit_batch, batch, raw, owner, key)
     return await accepted(context, "batch", id, owner, wait)
 
 

@@ -7,8 +7,9 @@ import re
 import threading
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -22,14 +23,19 @@ from starlette.concurrency import run_in_threadpool
 from hofz.jobs import redis_errors
 from hofz.jobs.desk import Desk, NotFoundError
 from hofz.jobs.ledger import ENDED_CHANNEL, Kind, Ledger, Record, RedisError
+from hofz.jobs.requests import Submission
 from hofz.jobs.reserve import Reserve
 from hofz.jobs.settings import Settings
 from hofz.jobs.store import Store
 from hofz.jobs.views import ENDED, Batch, Job, batch_view, job_view
+from hofz.service.helpers import BusyError, Helpers
 
 T = TypeVar("T")
 MAX_NESTING = 16
 MAX_CONTAINERS = 1 << 19
+_LARGE_BODY_BYTES = 1 << 20
+_CHECKED_SECONDS = 3  # designs estimated to take longer are not checked at submission
+_KILLED_AFTER_SECONDS = 30
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
@@ -40,6 +46,11 @@ class Context:
     store: Store
     prefix: str = ""  # of the paths, as this request's caller sees them
     stopping: threading.Event = field(default_factory=threading.Event)
+    designers: Helpers = field(default_factory=lambda: Helpers(2))
+    dry_runners: Helpers = field(default_factory=lambda: Helpers(2))
+    large_bodies: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(1))
+    quick_designs: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(2))
+    listings: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(4))
     _waiting: dict[str, set[asyncio.Event]] = field(default_factory=dict)
 
     @property
@@ -49,6 +60,19 @@ class Context:
     @property
     def reserve(self) -> Reserve:
         return self.desk.deployment.access.reserve
+
+    def turn_for(self, body: bytes) -> AbstractAsyncContextManager[None]:
+        """Parsed, a body takes twenty times its size, so large ones take turns."""
+        return self.large_bodies if len(body) > _LARGE_BODY_BYTES else nullcontext()
+
+    async def check_slow_designs(self, submission: Submission, request: Request) -> None:
+        """What `precheck` leaves out, in a helper. If that takes too long, it is left to the job's worker."""
+        cost = await run_in_threadpool(lambda: submission.design_cost)
+        if not cost.is_quick and cost.seconds <= _CHECKED_SECONDS:
+            with suppress(TimeoutError, BusyError):
+                await self.designers.call(
+                    submission.check_designs, _KILLED_AFTER_SECONDS, partial(caller_left, request)
+                )
 
     def view(self, kind: Kind, record: Record, workers: list[dict[str, Any]] | None = None) -> Any:
         waits = record.get("status") == "queued" or record.get("queued", "0") != "0"
@@ -119,6 +143,12 @@ class Context:
 
         headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
         return StreamingResponse(stream(), media_type="text/event-stream", headers=headers)
+
+
+async def caller_left(request: Request) -> None:
+    """Returns when the connection closes. The body must have been read."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
 
 
 async def limited(request: Request, most: int, remedy: str) -> AsyncIterator[bytes]:

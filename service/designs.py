@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 from typing import Annotated, Any
 
-import orjson
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from pydantic import Field, TypeAdapter
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect
 
-from hofz.filters.design import design
 from hofz.filters.fields import Whole
 from hofz.filters.steps import Steps
-from hofz.filters.summary import summary
+from hofz.jobs.design_costs import DesignCost, design_cost
 from hofz.jobs.requests import GridFields
 from hofz.kernels.errors import SpecError
-from hofz.service.context import Body, parsed
+from hofz.service.context import Body, Shared, caller_left, parsed
+from hofz.service.slow_work import summary_json
 
 router = APIRouter(tags=["design"])
 MAX_POINTS = 8192
+MAX_SECONDS = 10  # as estimated
+_KILLED_AFTER_SECONDS = 20
+_QUICK_TAPS = 1024  # beyond them, the responses take longer than the design
 
 
 class DesignRequest(GridFields):
@@ -31,14 +35,33 @@ def design_adapter() -> TypeAdapter[DesignRequest]:
     return TypeAdapter(DesignRequest)
 
 
-@router.post("/v1/design", response_model=dict[str, Any])
-def describe_design(body: Body) -> Response:
-    """Coefficients, poles and zeros, a small response, impulse and step response, and warnings."""
+def _checked(body: bytes) -> tuple[DesignRequest, DesignCost]:
     request, _ = parsed(body, design_adapter)
     if request.grid.n > MAX_POINTS:
         raise SpecError(
             f'freqs_hz: has {request.grid.n:,} points; the limit is {MAX_POINTS:,}. Use a job of kind "response".'
         )
-    return Response(
-        orjson.dumps(summary(design(request.steps, request.fs), request.grid)), media_type="application/json"
-    )
+    cost = design_cost(request.steps, request.fs)
+    cost.require_affordable(most_seconds=MAX_SECONDS)
+    return request, cost
+
+
+@router.post("/v1/design", response_model=dict[str, Any])
+async def describe_design(body: Body, request: Request, context: Shared) -> Response:
+    """Coefficients, poles and zeros, a small response, impulse and step response, and warnings."""
+    async with context.turn_for(body):
+        asked, cost = await run_in_threadpool(_checked, body)
+    work = partial(summary_json, asked.steps, asked.fs, asked.grid)
+    if cost.is_quick and cost.taps <= _QUICK_TAPS:
+        async with context.quick_designs:
+            if await request.is_disconnected():
+                raise ClientDisconnect
+            return Response(await run_in_threadpool(work), media_type="application/json")
+    try:
+        answer = await context.designers.call(work, _KILLED_AFTER_SECONDS, partial(caller_left, request))
+    except TimeoutError:
+        raise SpecError(
+            f"steps: describing them took over {_KILLED_AFTER_SECONDS} s, the limit. "
+            'Use fewer taps or points, or a job of kind "response".'
+        ) from None
+    return Response(answer, media_type="application/json")

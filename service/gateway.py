@@ -43,6 +43,8 @@ def create_app(settings: Settings) -> FastAPI:
         upkeep.repeat(Courier(settings, ledger).dispatch, 0.2, context.stopping)
         yield
         context.stopping.set()
+        context.designers.close()
+        context.dry_runners.close()
 
     about = "Filter recordings, from one array to a whole archive. Errors are RFC 9457 problem documents."
     app = FastAPI(title="hofz", version=VERSION, description=about, lifespan=lifespan, openapi_url=None)

@@ -43,9 +43,15 @@ async def accepted(context: Context, kind: Kind, id: str, owner: str, wait: floa
 @router.post(
     "/v1/jobs", status_code=202, response_model=Job, responses={200: {"model": Job, "description": "It ended in time"}}
 )
-async def submit_job(body: Body, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0) -> Response:
+async def submit_job(
+    body: Body, request: Request, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0
+) -> Response:
     """Once this answers 202, the job ends exactly once: with a whole result, or with a clear error."""
-    id = await run_in_threadpool(lambda: context.desk.submit(*parsed(body, job_adapter), owner, key))
+    async with context.turn_for(body):
+        job, raw = await run_in_threadpool(parsed, body, job_adapter)
+        await context.check_slow_designs(job, request)
+        id = await run_in_threadpool(context.desk.submit, job, raw, owner, key)
+        del job, raw  # the wait may be long
     return await accepted(context, "job", id, owner, wait)
 
 

@@ -21,6 +21,7 @@ from hofz.jobs.desk import ConflictError, NotFoundError, QueueFullError
 from hofz.jobs.failures import DiskFullError, OutageError
 from hofz.jobs.ledger import RedisError
 from hofz.kernels.errors import AccessError, HofzError
+from hofz.service.helpers import BusyError
 
 MEDIA_TYPE = "application/problem+json"
 _STATUSES = {
@@ -29,6 +30,7 @@ _STATUSES = {
     QueueFullError: 429,
     AccessError: 403,
     OutageError: 503,
+    BusyError: 503,
     DiskFullError: 507,
 }
 

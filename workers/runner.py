@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,23 +12,25 @@ from typing import Any
 import numpy as np
 import orjson
 
-from hofz.filters import transforms
 from hofz.filters.chain import output_dtype, with_smaller_blocks
 from hofz.filters.fields import to_json
 from hofz.filters.response import Response
 from hofz.formats import registry
 from hofz.formats.blocks import single_track
 from hofz.formats.model import Channel, Output, Recording, Track, numbered
-from hofz.jobs import requests
+from hofz.jobs import requests, run_costs
 from hofz.jobs.outputs import Outcome
+from hofz.kernels.budget import require_memory
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Backend, Host
+from hofz.workers import spectra
 from hofz.workers.meter import Meter
-from hofz.workers.tracks import Bench, convolved_track, designs_for, filtered_tracks
+from hofz.workers.tracks import Bench, convolved_track, filtered_tracks
 
-MAX_TRANSFORM_SAMPLES = 1 << 27
 MAX_IMPULSE_RESPONSE = 1 << 24
 JSON = ".json"
+_UNWATCHED_SAMPLES = 1 << 15  # a smaller output cannot outgrow the room by much
+_BLOCK_TERMS = 1 << 31  # a second or two, after which a cancel is noticed
 
 
 def result_ending(request: requests.JobRequest, source: str | None) -> str:
@@ -62,6 +65,22 @@ def open_input(given: requests.Input, path: Path | None, meter: Meter) -> Record
     return opened
 
 
+def _within_reserve(output: Output, meter: Meter) -> Output:
+    """Refuses a file that cannot fit, and stops one that outgrows the room before its next block is written."""
+    meter.reserve.require(run_costs.least_output_bytes(output), at=output.path.parent)
+
+    def watched(track: Track) -> Track:
+        def read(samples: int) -> Iterator[Host]:
+            for block in track.read(samples):
+                meter.reserve.require(run_costs.block_bytes(output, block), at=output.path.parent)
+                yield block
+
+        large = track.has_signal and len(track.channels) * track.length > _UNWATCHED_SAMPLES
+        return replace(track, read=read) if large else track
+
+    return replace(output, tracks=list(map(watched, output.tracks))) if meter.reserve.folder else output
+
+
 def write_tracks(
     source: Recording,
     tracks: list[Track],
@@ -78,6 +97,7 @@ def write_tracks(
     ratio = next((plan.rate_ratio for plan in outcome.designs if plan.rate_ratio[0] != plan.rate_ratio[1]), (1, 1))
     output = Output(target or Path(), source, tracks, format, request.output.dtype, ratio)
     if target:
+        output = _within_reserve(output, meter)
         meter.timed("write", lambda: registry.write(output))
     else:
         track = single_track(output)
@@ -85,6 +105,8 @@ def write_tracks(
             raise SpecError(
                 f"output: JSON holds up to {requests.MAX_INLINE_OUTPUT:,} values. Set output.format to npy."
             )
+        as_objects = 6 * len(track.channels) * track.length * np.result_type(track.dtype, float).itemsize
+        require_memory(2 * as_objects, "output: a JSON result of this size", "Set output.format to npy.")
         values, flat = track.whole(), len(track.channels) == 1 and (output.native or [1])[0] == 1
         outcome.inline = orjson.dumps({"samples": to_json(values[0] if flat else values), "fs": track.fs})
     clipping = [f"{output.clipped:,} samples were clipped to the integer range."] if output.clipped else []
@@ -136,9 +158,9 @@ def _signals(recording: Recording, name: str, most: int | None = None) -> Track:
 def _computed(
     request: Any, opened: dict[str, Recording], bench: Bench, outcome: Outcome
 ) -> tuple[Recording, list[Track]]:
-    recording, backend = opened["input"], bench.backend
+    recording = opened["input"]
     if isinstance(request, requests.FilterJob):
-        plans = designs_for(recording, request)
+        plans = run_costs.affordable_designs(recording, request)
         outcome.designs = list(dict.fromkeys(filter(None, plans)))
         return recording, filtered_tracks(recording, plans, request.gaps, bench)
     # These results have another length or axis than the input, so only its samples carry over.
@@ -146,62 +168,56 @@ def _computed(
     bare.native = recording.native if recording.format == "npy" else None
     if isinstance(request, requests.ConvolveJob):
         response = _signals(opened["impulse_response"], "impulse_response", MAX_IMPULSE_RESPONSE)
-        track = convolved_track(_signals(recording, "input"), response, request.mode, bench)
+        signal = _signals(recording, "input")
+        run_costs.require_convolution_memory(signal, response)
+        track = convolved_track(signal, response, request.mode, bench)
         bare.native = bare.native if len(track.channels) == len(recording.tracks[0].channels) else None
         return bare, [track]
-    track = _signals(recording, "input", MAX_TRANSFORM_SAMPLES)
-    x = bench.meter.timed("read", track.whole)[[channel.signal for channel in track.channels]]
-    if not x.size or not np.isfinite(x).all():
-        raise SpecError("input: is empty or holds a gap, which would spoil every output. Fill it first.")
-    if isinstance(request, requests.ZTransformJob) and len(x) * (request.m or 1) > MAX_TRANSFORM_SAMPLES:
-        raise SpecError(f"m: the result would have over {MAX_TRANSFORM_SAMPLES:,} values, the limit.")
-
-    def transform(row: Host) -> Host:
-        bench.meter.check()
-        if isinstance(request, requests.DftJob):
-            spectrum = backend.fft(backend.rows(row[None], output_dtype(row.dtype, True)), request.inverse)
-            return backend.to_host(spectrum).ravel()
-        if request.z is not None:
-            return transforms.ztransform(backend, row, request.z.astype(complex), bench.meter.check)
-        w, a = (None if value is None else complex(value[0]) for value in (request.w, request.a))
-        return transforms.czt(backend, row, request.m, w, a or 1, bench.meter.check)
-
-    with backend.guard(), np.errstate(all="ignore"):
-        values = bench.meter.timed("compute", lambda: np.array([transform(row) for row in x]))
-    bench.meter.samples += x.size
-    return bare, _in_memory(values, None).tracks
+    signal = _signals(recording, "input", spectra.MAX_SAMPLES)
+    if isinstance(request, requests.DftJob):
+        return bare, [spectra.dft_track(signal, request, bench)]
+    return bare, [spectra.ztransform_track(signal, request, bench)]
 
 
 def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, outcome: Outcome) -> None:
-    outcome.designs, grid, meter = request.designs(), request.grid, bench.meter
+    grid, meter = request.grid, bench.meter
+    run_costs.admit_designs(request.design_cost, "bank" if request.bank else "steps")
+    outcome.designs = request.designs(meter.check)
     responses = [Response(plan, grid, bench.backend) for plan in outcome.designs]
     dtype = np.dtype(complex if request.quantity == "h" else float)
     meter.total = len(responses) * grid.n
 
-    def values(
-        response: Response, quantity: str = request.quantity, samples: int = bench.block_samples
-    ) -> Iterator[Host]:
-        return meter.watch("compute", (block[None] for block in response.blocks(quantity, samples // 2)))
-
     assert target
-    if target.suffix.lower() == ".npy":  # filter after filter, so that a bank needs no more memory than one
+    as_npy = target.suffix.lower() == ".npy"
+    block_points = (bench.block_samples if as_npy else max(bench.block_samples // len(responses), 2048)) // 2
+    terms = {plan: run_costs.response_terms(plan, grid, block_points) for plan in outcome.designs}
+    run_costs.require_terms(
+        grid.n * sum(sum(terms[plan]) for plan in outcome.designs),
+        f"n: the response at {grid.n:,} points",
+        "Use fewer points, or the even grid from 0 Hz, on which long filters are quick.",
+    )
+
+    def values(response: Response, quantity: str = request.quantity) -> Iterator[Host]:
+        direct_terms, by_fft = terms[response.design]
+        points = block_points if by_fft else min(block_points, int(_BLOCK_TERMS / max(direct_terms, 1)))
+        return meter.watch("compute", (block[None] for block in response.blocks(quantity, points)))
+
+    if as_npy:  # filter after filter, so that a bank needs no more memory than one
         from hofz.formats.npy import write_header
 
         dtype = output_dtype(request.output.dtype or float, dtype.kind == "c")
+        meter.reserve.require(len(responses) * grid.n * dtype.itemsize, at=target.parent)
         with target.open("wb") as file:
             write_header(file, (len(responses), grid.n) if request.bank else (grid.n,), dtype)
             for response in responses:
                 for block in bench.stream(None, values(response), grid.n):
+                    meter.reserve.require(block.size * dtype.itemsize, at=target.parent)
                     meter.timed("write", partial(file.write, np.ascontiguousarray(block, dtype).view(np.uint8).data))
         outcome.warnings = [note for plan in outcome.designs for note in plan.warnings]
         return
 
-    step = max(bench.block_samples // len(responses), 2048)
-
     def column(name: str, response: Response, quantity: str, part: Callable[[Host], Host] = np.real) -> Track:
-        return Track(
-            (Channel(name),), None, grid.n, np.dtype(float), lambda _: map(part, values(response, quantity, step))
-        )
+        return Track((Channel(name),), None, grid.n, np.dtype(float), lambda _: map(part, values(response, quantity)))
 
     tracks = [column("freq_hz", responses[0], "freqs_hz")]
     for index, response in enumerate(responses):

@@ -19,7 +19,7 @@ from hofz.jobs import storage
 from hofz.jobs.failures import OutageError
 from hofz.jobs.outputs import Outcome, series_identity
 from hofz.jobs.requests import FilterJob
-from hofz.jobs.track_designs import designs_for
+from hofz.jobs.run_costs import affordable_designs
 from hofz.kernels.errors import HofzError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers.meter import Meter
@@ -143,7 +143,7 @@ class _Run:
         self.latest, self.end, self.break_reason, self.broken = self.members[first], first + 1, "", False
         self.readers: dict[object, int] = {}  # which file each is at
         try:
-            self.plans = designs_for(recording, request)
+            self.plans = affordable_designs(recording, request, in_series=True)
         except HofzError:
             self.close()
             raise

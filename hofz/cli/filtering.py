@@ -18,7 +18,8 @@ from hofz.cli.options import reading, recipe
 from hofz.cli.running import client_for, describe_filter, progress_bar, run_job, warn
 from hofz.formats.registry import ending_for, format_for, with_ending
 from hofz.jobs import planning, storage
-from hofz.jobs.outputs import Outcome, Placement, dry_run
+from hofz.jobs.dry_run import dry_run
+from hofz.jobs.outputs import Outcome, Placement
 from hofz.jobs.requests import BatchRequest, checked_design, parse_batch
 from hofz.kernels import get_backend
 from hofz.kernels.errors import BackendError, HofzError, SpecError

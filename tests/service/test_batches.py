@@ -2,14 +2,13 @@
 
 import json
 import os
-import sys
 
 import numpy as np
 import pytest
 import soundfile
 from numpy.testing import assert_allclose
 from scipy import signal
-from stack import LOWPASS, Process, Stack, free_port, until, write_wav
+from stack import LOWPASS, until, write_wav
 
 import hofz
 
@@ -44,7 +43,8 @@ def test_a_tree_comes_back_and_a_rerun_does_only_what_is_needed(place):
     (folder / "in/notes.docx").write_bytes(b"no recording")
     arguments, out = (folder / "in", "-o", folder / "out", "--lowpass", 1000), folder / "out"
 
-    assert "4 to write" in run(*arguments, "--dry-run").out and not out.exists()
+    foreseen = run(*arguments, "--dry-run", fails=True).out
+    assert "3 to write, 0 up to date, 1 would fail. 1 other file was passed over" in foreseen and not out.exists()
     result = run(*arguments, fails=True)
     assert "3 written, 0 skipped (up to date), 1 failed" in result.out and "bad.wav" in result.err
     assert files(out) == NAMES and not list(out.rglob(".*"))
@@ -176,32 +176,13 @@ def test_a_small_job_passes_a_large_batch_which_lists_in_pages_and_cancels(servi
     assert len(files(root / "out")) == ended["counts"]["succeeded"]
 
 
-def test_s3(tmp_path, cli, monkeypatch):
-    import s3fs
-
-    port = free_port()
-    aws = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}", "AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": "b"}
-    aws |= {"AWS_DEFAULT_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
-    for name, value in aws.items():
-        monkeypatch.setenv(name, value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    with Process([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], tmp_path / "s3") as server:
-        server.printed("Running on")
-        s3, x = s3fs.S3FileSystem(use_listings_cache=False), write_wav(tmp_path / "a.wav")
-        for bucket in ("data", "private"):
-            s3.mkdir(bucket)
-            for name in NAMES:
-                s3.put_file(str(tmp_path / "a.wav"), f"{bucket}/in/{name}")
-        with Stack(tmp_path / "stack", workers=1, buckets="data") as stack:
-            arguments = "filter", "s3://data/in/**/*.wav", "-o", "s3://data/out", "--lowpass", 1000
-            assert "3 written" in cli(*arguments, "--server", stack.url).out
-            assert "3 skipped" in cli(*arguments).out
-            for uri in ("s3://private/in/a.wav", "s3://data/../private/in/a.wav", "s3://data-2/a.wav"):
-                assert stack.http.post("/v1/jobs", json={"input": {"uri": uri}, "steps": LOWPASS}).status_code == 403
-            answer = stack.result(
-                {"input": {"uri": "s3://data/in/a.wav"}, "steps": LOWPASS, "output": {"uri": "s3://data/one.wav"}}
-            )
-            assert answer.content == s3.cat_file("data/out/a.wav")
-        cli("filter", "s3://data/out/", "-o", tmp_path / "back", "--moving-mean", 1)
-    assert files(tmp_path / "back") == NAMES
-    assert_allclose(soundfile.read(tmp_path / "back" / NAMES[1])[0], signal.sosfilt(SOS, x), atol=1e-6)
+def test_links_out_of_the_roots_are_passed_over(service, root, tmp_path):
+    write_wav(root / "in/a.wav")
+    write_wav(tmp_path / "outside.wav")
+    for name, target in {"file.wav": tmp_path / "outside.wav", "folder": tmp_path, "inside.wav": "a.wav"}.items():
+        (root / "in" / name).symlink_to(target)
+    for index, glob in enumerate(("in", "in/**/*.wav")):
+        request = {"input": {"glob": f"{root}/{glob}"}, "steps": LOWPASS, "output": {"dir": f"{root}/out{index}"}}
+        assert service.submit(request | {"dry_run": True}, route="batches")["passed_over"] == 1
+        assert service.submit(request, wait=60, route="batches")["status"] == "succeeded"
+        assert files(root / f"out{index}") == ["a.wav", "inside.wav"]

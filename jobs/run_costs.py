@@ -1,0 +1,127 @@
+"""What running a job will cost, told before anything is allocated. The factors are measured peaks, rounded up."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hofz.filters.chain import output_dtype
+from hofz.filters.coefficients import Mean, Recursive, Taps
+from hofz.filters.design import Design, cached_design
+from hofz.filters.response import Grid
+from hofz.formats.model import Output, Recording, Track
+from hofz.jobs.design_costs import DesignCost, design_cost
+from hofz.jobs.requests import FilterJob
+from hofz.jobs.track_designs import designs_for
+from hofz.kernels.budget import require_memory
+from hofz.kernels.errors import SpecError
+
+MAX_TERMS = 2 * 10**13  # of sums that a job evaluates point by point: a few hours on one core
+_FFT_TAPS = 1024  # from here on, a response on an even grid is an FFT
+_TERMS_PER_FFT_POINT = 300
+_STORED_BYTES = {"int16": 2, "int24": 3, "int32": 4, "float32": 4, "float64": 8}
+_UNCOMPRESSED = ("npy", "raw", "wav", "mat", "tdms", "sigmf")
+_TEXT_BYTES = 20
+_LARGE_DESIGN_BYTES = 16 << 20
+
+
+def require_terms(terms: float, what: str, remedy: str) -> None:
+    if terms > MAX_TERMS:
+        raise SpecError(f"{what} has about {terms:.1e} terms to sum; the limit is {MAX_TERMS:.0e}. {remedy}")
+
+
+def _filter_bytes(plan: Design, channels: int, length: float, dtype: np.dtype) -> float:
+    """What a chain holds beyond its blocks: each stage's past, and the copies made by the stage that is running."""
+    narrow = output_dtype(dtype, plan.is_complex)
+    wide = np.result_type(narrow, float)
+    itemsize = wide.itemsize if narrow != wide and plan.needs_float64 else narrow.itemsize
+    kept = working = 0.0
+    for stage in plan.stages:
+        part, zero_phase = stage.coefficients, stage.phase == "zero"
+        padding = min(stage.pad, length * (16 if stage.edges == "settle" else 1)) if zero_phase else 0
+        past = 0 if isinstance(part, Recursive) else min(part.order / stage.up, length + padding)
+        held = channels * (past + padding) * itemsize
+        if isinstance(part, Recursive):
+            held += channels * (part.a.size - len(part.a)) * wide.itemsize
+        spectra = 150 * part.order if isinstance(part, Taps) else 0
+        kept += held * (3 if zero_phase else 1)
+        working = max(working, held * (5 if zero_phase else 3) + spectra)
+        length = length * stage.up / stage.down
+    return kept + working
+
+
+def admit_designs(cost: DesignCost, field: str = "steps") -> None:
+    cost.require_affordable(field)
+    if cost.kept_bytes > _LARGE_DESIGN_BYTES and cached_design.cache_info().currsize > 2:
+        cached_design.cache_clear()  # else the large designs of earlier jobs would add up
+
+
+def affordable_designs(recording: Recording, request: FilterJob, in_series: bool = False) -> list[Design | None]:
+    """`designs_for`, if designing and running them fit the limits. In a series, the length is not known."""
+    rates = {track.fs for track in recording.tracks if track.has_signal}
+    cost = sum((design_cost(request.steps, fs) for fs in rates), DesignCost())
+    admit_designs(cost)
+    plans = designs_for(recording, request)
+    needed, channels = float(cost.kept_bytes), 0
+    for track, plan in zip(recording.tracks, plans, strict=True):
+        if plan:
+            rows = sum(channel.signal for channel in track.channels)
+            needed += _filter_bytes(plan, rows, float("inf") if in_series else track.length, track.dtype)
+            channels += rows
+    remedy = "Use a shorter filter, choose fewer channels, or resample first."
+    require_memory(needed, f"steps: running them on {channels:,} channels", remedy)
+    return plans
+
+
+def require_convolution_memory(signal: Track, response: Track) -> None:
+    """A block spans five times the impulse response, unless the whole output is shorter."""
+    channels, taps = max(len(signal.channels), len(response.channels)), response.length
+    itemsize = output_dtype(signal.dtype, response.dtype.kind == "c").itemsize
+    width = min(4 * taps, signal.length + taps) + taps
+    needed = 4 * channels * width * itemsize + 40 * width + 16 * len(response.channels) * taps
+    what = f"impulse_response: convolving {channels:,} channels with {taps:,} samples"
+    require_memory(needed, what, "Shorten it, or choose fewer channels.")
+
+
+def fft_bytes(length: int, itemsize: int) -> int:
+    """A length with a large prime factor takes Bluestein's algorithm, on more than twice as many points."""
+    rest = length
+    for factor in range(2, 256):
+        while rest > 1 and rest % factor == 0:
+            rest //= factor
+    return length * itemsize * (3 if rest == 1 else 9)
+
+
+def response_terms(plan: Design, grid: Grid, block: int) -> tuple[float, float]:
+    """The terms that are summed for each point directly, and their equivalent in FFTs, on blocks of that length."""
+    direct = by_fft = 0.0
+    for stage in plan.stages:
+        part = stage.coefficients
+        if isinstance(part, Mean):
+            direct += 50
+        elif isinstance(part, Recursive) and part.sos is not None:
+            direct += 4 * part.order
+        elif grid.period and plan.one_rate and min(part.order + 1, block, grid.n) >= _FFT_TAPS:
+            by_fft += _TERMS_PER_FFT_POINT * (1 + part.order / min(block, grid.n))
+        else:
+            direct += part.order + 1
+    return direct, by_fft
+
+
+def least_output_bytes(output: Output) -> int:
+    """No more than the file will take. Nothing is known ahead of formats that compress."""
+    total = 0
+    for track in output.tracks:
+        samples = track.length * sum(channel.signal for channel in track.channels)
+        if output.format in _UNCOMPRESSED:
+            own = track.dtype.itemsize if output.format == "npy" else min(track.dtype.itemsize, 4)
+            total += samples * _STORED_BYTES.get(output.dtype or "", own)
+        elif output.format in ("edf", "bdf", "text"):
+            total += 2 * samples
+    return total
+
+
+def block_bytes(output: Output, block: np.ndarray) -> int:
+    """About the most that a block will take in the file."""
+    return block.size * (
+        _TEXT_BYTES if output.format == "text" else _STORED_BYTES.get(output.dtype or "", block.itemsize)
+    )

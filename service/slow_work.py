@@ -1,0 +1,32 @@
+"""What routes hand to helper processes. It is apart from them so that a helper need not import FastAPI."""
+
+from __future__ import annotations
+
+import json
+import time
+
+import orjson
+
+from hofz.filters.design import design
+from hofz.filters.response import Grid
+from hofz.filters.steps import Step
+from hofz.filters.summary import summary
+from hofz.jobs import planning
+from hofz.jobs.dry_run import dry_run
+from hofz.jobs.requests import BatchRequest
+from hofz.jobs.storage import Access
+
+
+def summary_json(steps: list[Step], fs: float | None, grid: Grid) -> bytes:
+    return orjson.dumps(summary(design(steps, fs), grid))
+
+
+def dry_run_json(batch: BatchRequest, access: Access, most_files: int, seconds: float) -> str:
+    deadline, files = time.monotonic() + seconds, []
+    batch.precheck()
+    found = planning.survey(batch.patterns, batch.output.dir, batch.output.format, access, batch.continuous)
+    for entry in dry_run(batch, found.pairs, access):
+        files.append(entry)
+        if len(files) == most_files or time.monotonic() > deadline:
+            break
+    return json.dumps({"total": len(found.pairs), "passed_over": found.passed_over, "files": files})

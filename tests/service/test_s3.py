@@ -1,0 +1,227 @@
+"""Buckets, on moto."""
+
+import io
+import json
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import boto3
+import pytest
+import soundfile
+from numpy.testing import assert_allclose
+from scipy import signal
+from stack import LOWPASS, Process, Stack, free_port, write_wav
+
+from hofz.jobs import s3
+from hofz.jobs.failures import OutageError
+from hofz.kernels.errors import StorageError
+
+SOS = signal.butter(4, 1000, fs=8000, output="sos")
+NAMES = ["a.wav", "x/b.wav", "x/y z/ü[1].wav"]
+
+
+@pytest.fixture(scope="module")
+def aws(tmp_path_factory):
+    port = free_port()
+    variables = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}", "AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": "b"}
+    variables |= {"AWS_DEFAULT_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]
+    with pytest.MonkeyPatch.context() as patch, Process(command, tmp_path_factory.mktemp("s3")) as server:
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        server.printed("Running on")
+        client = boto3.Session().client("s3", endpoint_url=variables["AWS_ENDPOINT_URL"])
+        for bucket in ("data", "private"):
+            client.create_bucket(Bucket=bucket)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def stack(aws, tmp_path_factory):
+    with Stack(tmp_path_factory.mktemp("stack"), workers=1, buckets="data") as started:
+        yield started
+
+
+@pytest.fixture
+def put(aws, tmp_path):
+    """Stores a recording, and gives its samples."""
+
+    def store(key, seed=0, bucket="data"):
+        x = write_wav(tmp_path / "stored.wav", seed=seed)
+        aws.put_object(Bucket=bucket, Key=key, Body=(tmp_path / "stored.wav").read_bytes())
+        return x
+
+    return store
+
+
+def content(aws, key):
+    return aws.get_object(Bucket="data", Key=key)["Body"].read()
+
+
+def samples(aws, key):
+    return soundfile.read(io.BytesIO(content(aws, key)))[0]
+
+
+def job(source, target, **output):
+    return {
+        "input": {"uri": f"s3://data/{source}"},
+        "steps": LOWPASS,
+        "output": {"uri": f"s3://data/{target}", **output},
+    }
+
+
+def test_batches_and_jobs(aws, stack, put, tmp_path, cli):
+    for bucket in ("data", "private"):
+        for name in NAMES:
+            x = put(f"in/{name}", bucket=bucket)
+    arguments = "filter", "s3://data/in/**/*.wav", "-o", "s3://data/out", "--lowpass", 1000
+    assert "3 written" in cli(*arguments, "--server", stack.url).out
+    assert "3 skipped" in cli(*arguments).out
+    for uri in (
+        "s3://private/in/a.wav",
+        "s3://data/../private/in/a.wav",
+        "s3://data-2/a.wav",
+        "s3:///private/in/a.wav",
+    ):
+        assert stack.http.post("/v1/jobs", json={"input": {"uri": uri}, "steps": LOWPASS}).status_code == 403
+    assert stack.result(job("in/a.wav", "one.wav")).content == content(aws, "out/a.wav")
+    cli("filter", "s3://data/out/", "-o", back := tmp_path / "back", "--moving-mean", 1)
+    assert sorted(str(path.relative_to(back)) for path in back.rglob("*.wav")) == NAMES
+    assert_allclose(soundfile.read(back / NAMES[1])[0], signal.sosfilt(SOS, x), atol=1e-6)
+
+
+def test_keys_are_taken_literally(aws, stack, put, tmp_path, cli):
+    names = [
+        "take[1].wav",
+        "take1.wav",
+        "why?.wav",
+        "a//b.wav",
+        "a/b.wav",
+        "v1.2/c.wav",
+        "d?versionId=1.wav",
+        "%41 #+.wav",
+    ]
+    signals = {name: put(f".odd/[x]/{name}", seed) for seed, name in enumerate(names)}
+    batch = {"input": {"glob": "s3://data/.odd/[x]"}, "steps": LOWPASS, "output": {"dir": "s3://data/.odd/y?"}}
+    assert stack.submit(batch, wait=60, route="batches")["counts"]["succeeded"] == len(names)
+    for index, (name, x) in enumerate(signals.items()):
+        assert_allclose(samples(aws, f".odd/y?/{name}"), signal.sosfilt(SOS, x), atol=1e-6)
+        cli("filter", f"s3://data/.odd/[x]/{name}", "-o", tmp_path / f"{index}.wav", "--lowpass", 1000)
+        assert_allclose(soundfile.read(tmp_path / f"{index}.wav")[0], signal.sosfilt(SOS, x), atol=1e-6)
+    assert stack.result(job(".odd/[x]/a//b.wav", "x//[y]?.wav")).content == content(aws, ".odd/y?/a//b.wav")
+    assert "2 written" in cli("filter", "s3://data/.odd/[x]/take*.wav", "-o", tmp_path / "2", "--lowpass", 1000).out
+    assert "both become" in cli("filter", "s3://data/.odd/[x]/a", "-o", tmp_path / "a", "--lowpass", 1, fails=True).err
+
+
+def edit(aws, key):
+    """Changes the last byte, and keeps the size and the metadata."""
+    old, metadata = content(aws, key), aws.head_object(Bucket="data", Key=key)["Metadata"]
+    aws.put_object(Bucket="data", Key=key, Body=(new := old[:-1] + bytes([old[-1] ^ 1])), Metadata=metadata)
+    return new
+
+
+def test_an_edit_of_the_same_size_is_not_overwritten(aws, stack, put):
+    put("e/in.wav")
+    request = job("e/in.wav", "e/out.wav")
+    assert [stack.submit(request, wait=60)["result"]["skipped"] for _ in range(2)] == [False, True]
+    edited = edit(aws, "e/out.wav")
+    for steps in (LOWPASS, [{"op": "moving_mean", "window": 2}]):
+        assert "changed since" in stack.submit(request | {"steps": steps}, wait=60)["error"]["detail"]
+    assert content(aws, "e/out.wav") == edited
+    assert stack.result(job("e/in.wav", "e/out.wav", overwrite=True)).content != edited
+    aws.put_object(Bucket="data", Key="e/out.wav", Body=edited)  # its owner puts it back
+    assert stack.submit(request, wait=60)["status"] == "failed"
+
+
+def test_a_run_that_was_cut_off_after_its_upload_knows_its_output(aws, put, cli, monkeypatch):
+    put("cut/in.wav")
+    arguments = "filter", "s3://data/cut/in.wav", "-o", "s3://data/cut/out.wav", "--lowpass"
+    with monkeypatch.context() as patch:
+        patch.setattr("hofz.jobs.outputs.Placement._record_etag", lambda _: None)
+        cli(*arguments, 1000)
+    assert "up to date" in cli(*arguments, 1000).out
+    assert "Wrote" in cli(*arguments, 500).out
+
+
+def test_a_record_of_the_first_release_holds_only_the_size(aws, put, cli):
+    def run(name, **options):
+        return cli("filter", "s3://data/old/in.wav", "-o", f"s3://data/old/{name}", "--lowpass", 1000, **options)
+
+    put("old/in.wav")
+    for name in ("edited.wav", "kept.wav"):
+        run(name)
+        record, output = json.loads(content(aws, f"old/{name}.hofz.json")), content(aws, f"old/{name}")
+        del record["results_revision"]
+        record["output"] = record["replaces"] = {"size": len(output)}
+        aws.put_object(Bucket="data", Key=f"old/{name}.hofz.json", Body=json.dumps(record))
+        aws.put_object(Bucket="data", Key=f"old/{name}", Body=output)
+    time.sleep(3.1)
+    edited = edit(aws, "old/edited.wav")
+    assert "changed since" in run("edited.wav", fails=True).err and content(aws, "old/edited.wav") == edited
+    run("kept.wav")
+    assert "etag" in json.loads(content(aws, "old/kept.wav.hofz.json"))["output"]
+
+
+def test_a_result_honours_range(aws, stack):
+    request = {"kind": "response", "steps": LOWPASS, "fs": 8000, "n": 600_000, "output": {"uri": "s3://data/h.npy"}}
+    url, whole = stack.submit(request, wait=60)["result"]["url"], content(aws, "h.npy")
+    size = len(whole)
+    for wanted, part in {
+        "0-0": (0, 1),
+        "5-": (5, size),
+        "-7": (size - 7, size),
+        f"{size - 2}-{size + 9}": (size - 2, size),
+    }.items():
+        answer = stack.http.get(url, headers={"Range": f"bytes={wanted}"})
+        assert answer.status_code == 206 and answer.content == whole[slice(*part)]
+        assert answer.headers["Content-Range"] == f"bytes {part[0]}-{part[1] - 1}/{size}"
+    assert stack.http.get(url, headers={"Range": f"bytes={size}-"}).status_code == 416
+    assert stack.http.get(url, headers={"Range": "bytes=5-", "If-Range": '"other"'}).content == whole
+    assert stack.http.head(url).headers["Content-Length"] == str(size)
+    aws.delete_object(Bucket="data", Key="h.npy")
+    assert stack.http.get(url).status_code == 410
+
+
+@contextmanager
+def answering(status, code):
+    """The port of a server that refuses as S3 does; without a status, one where nothing listens."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = f"<Error><Code>{code}</Code><Message>No.</Message></Error>".encode()
+            self.send_response(status)
+            self.send_header("Content-Length", len(body) + 100 * (status == 200))  # which then breaks off
+            self.end_headers()
+            self.wfile.write(body)
+
+    if status is None:
+        yield free_port()
+        return
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield server.server_port
+        server.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("status", "words", "kind"),
+    [
+        (None, "does not answer", OutageError),
+        (200, "does not answer", OutageError),
+        (503, "SlowDown", OutageError),
+        (403, "InvalidAccessKeyId", StorageError),
+    ],
+)
+def test_an_outage_is_told_from_a_refusal(aws, monkeypatch, status, words, kind):
+    with answering(status, words) as port, pytest.raises(StorageError, match=words) as raised:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+        s3.read("s3://data/a.wav")
+    assert raised.type is kind
+
+
+def test_a_missing_bucket_is_named(aws, tmp_path, cli):
+    write_wav(tmp_path / "a.wav")
+    assert "NoSuchBucket" in cli("filter", tmp_path / "a.wav", "-o", "s3://none/a.wav", "--lowpass", 1, fails=True).err
