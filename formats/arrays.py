@@ -1,188 +1,155 @@
-"""What formats that hold plain arrays (NPY, HDF5, MAT) have to work out: the time axis, the rate, the signals."""
+"""What holds for a plain array in any format: its time axis, and the columns of it that are no signals."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from hofz.formats import clock
-from hofz.formats.model import BLOCK_SAMPLES, Channel, ReadOptions, Recording, Track, numbered
+from hofz.formats.events import is_two_level, two_level_warning
+from hofz.formats.facts import Fact, two_readings
+from hofz.formats.model import ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _RATE = re.compile(r"(?:fs|sr|srate|sfreq|rate|(?:sampl(?:e|ing)|outputdata)(?:rate|freq(?:uency)?))(?:in)?(?:hz)?")
 _PERIOD = re.compile(r"dt|deltat|xspacing|xincrement|wfincrement|tinterval|timestep|sampl(?:e|ing)(?:interval|period)")
-_UNIT = re.compile(r"y?units?|unitstring|verticalunits?")
-_START = re.compile(r"(?:utc)?start(?:time)?")
+MAX_JUDGED_CHANNELS = 64  # a wider matrix is one array of sensors, and its columns are not judged one by one
+_MIN_JUDGED_SAMPLES = 32
+_MAX_JUDGED_VALUES = 1 << 25
 
-
-def time_axis(shape: tuple[int, ...], options: ReadOptions, recording: Recording, hint: int | None = None) -> int:
-    """The axis that was given, or that a time vector of length `hint` fits, or else the longer one."""
-    if len(shape) == 1:
-        return 0
-    if len(shape) != 2:
-        raise FormatError(f"an array of shape {shape} is no recording: one or two axes are read.")
-    if options.time_axis is not None:
-        return options.time_axis % 2
-    if shape[0] != shape[1] and hint in shape:
-        return shape.index(hint)
-    axis = int(shape[1] >= shape[0] > 0 or not shape[1])
-    if min(shape) > 1 and max(shape) < 10 * min(shape):
-        recording.warnings.append(f"axis {axis} of shape {shape} is taken as time. If that is wrong, give --time-axis.")
-    return axis
-
-
-def scalar(value: Any) -> Any:
-    """A number or text, however it is wrapped; None for anything else."""
-    array = np.asarray(value)
-    item = array.item() if array.size == 1 and array.dtype.kind in "iufSUO" else None
-    return item.decode(errors="replace") if isinstance(item, bytes) else item
-
-
-def _plain(name: str) -> str:
-    return clock.words(name.rpartition("/")[2]).replace(" ", "")
+# A ramp is time or a sample's number. A counter is a ramp that starts again.
+Pattern = Literal["ramp", "counter", "two levels"]
 
 
 def rate_power(name: str) -> int:
-    """1 if the name is that of a sample rate, -1 for a sample period, else 0."""
-    return 1 if _RATE.fullmatch(_plain(name)) else -1 if _PERIOD.fullmatch(_plain(name)) else 0
+    """1 if the name is that of a sample rate in hertz, -1 for a sample period in seconds, else 0."""
+    plain = clock.words(name.rpartition("/")[2]).replace(" ", "")
+    return 1 if _RATE.fullmatch(plain) else -1 if _PERIOD.fullmatch(plain) else 0
 
 
-@dataclass(frozen=True)
-class Variable:
-    """An array in a container, with the scalars near it, nearest first."""
+def as_channels(block: Host, axis: int) -> Host:
+    """(channels, samples), with all the axes but time as channels."""
+    turned = np.moveaxis(block, axis, -1)
+    return turned.reshape(math.prod(turned.shape[:-1]), turned.shape[-1])
 
-    name: str
-    data: Any  # has shape and dtype, and can be sliced
-    facts: Callable[[], Mapping[str, Any]]
 
-    @property
-    def folder(self) -> str:
-        return self.name.rpartition("/")[0]
+def from_channels(block: Host, other_axes: tuple[int, ...], axis: int) -> Host:
+    """The inverse of `as_channels`."""
+    return np.moveaxis(block.reshape(*other_axes, block.shape[1]), -1, axis)
 
-    @property
-    def is_time(self) -> bool:
-        vector = self.data.size == max(self.data.shape) and self.data.dtype.kind in "iuf"
-        leaf = clock.words(self.name.rpartition("/")[2])
-        return bool(vector and (clock.is_time_name(leaf) or leaf.endswith(" time")))
 
-    def fact(self, pattern: re.Pattern[str]) -> Any:
-        return next((value for name, value in self.facts().items() if pattern.fullmatch(_plain(name))), None)
-
-    @property
-    def rate(self) -> float | None:
-        for name, value in self.facts().items():
-            try:
-                if (power := rate_power(name)) and 0 < float(value) < math.inf:
-                    return float(float(value) ** power)
-            except (TypeError, ValueError):
-                continue
+def given_axis(name: str, shape: tuple[int, ...], options: ReadOptions) -> int | None:
+    if options.time_axis is None:
         return None
+    if options.time_axis >= len(shape):
+        raise FormatError(f"{name} has shape {shape}, and so no axis {options.time_axis}. Check --time-axis.")
+    return options.time_axis % len(shape)
 
 
-@dataclass(frozen=True)
-class Place:
-    """Where a track came from."""
-
-    variable: Variable
-    axis: int
-    times: Variable | None
-    timeline: clock.Timeline | None
-
-
-def read_variables(recording: Recording, options: ReadOptions, variables: list[Variable]) -> None:
-    """The dataset that was asked for; or those that state a rate, and the largest."""
-    if options.dataset:
-        chosen = [each for each in variables if each.name == options.dataset.strip("/")]
-        if not chosen:
-            names = ", ".join(each.name for each in variables[:20]) or "none"
-            raise FormatError(f"there is no numeric dataset {options.dataset!r}. It has: {names}.")
-    else:
-        arrays = [each for each in variables if len(each.data.shape) <= 2 and each.data.size > 1]
-        arrays = [each for each in arrays if clock.is_signal_name(each.name.rpartition("/")[2])]
-        arrays = [each for each in arrays if not each.is_time] or arrays
-        largest = max((each.data.size for each in arrays), default=0)
-        own_rate = [each for each in arrays if any(rate_power(name) for name in getattr(each.data, "attrs", ()))]
-        chosen = [each for each in arrays if each.data.size == largest or any(each is other for other in own_rate)]
-        chosen = arrays if options.channels else chosen
-    recording.tracks = [_track(recording, options, each, variables) for each in chosen]
-    carried = [each.name for each in variables if each.name not in {other.name for other in chosen}]
-    recording.details |= {"datasets": [each.name for each in chosen], "carried": carried[:100]}
+def longer_axis(name: str, shape: tuple[int, ...], recording: Recording) -> tuple[int, Fact]:
+    """The time axis of an array about which the file says nothing."""
+    long_axes = sorted((axis for axis, size in enumerate(shape) if size != 1), key=lambda axis: -shape[axis])
+    if 0 in shape:
+        return shape.index(0), Fact("time_axis", f"axis {shape.index(0)}", "inferred", "the empty axis")
+    axis = long_axes[0] if long_axes else len(shape) - 1
+    if len(long_axes) > 2 or (len(long_axes) == 2 and shape[axis] == shape[long_axes[1]]):
+        raise two_readings(
+            f"the time axis of {name}, of shape {shape},", f"axis {axis}", f"axis {long_axes[1]}", "--time-axis"
+        )
+    if len(long_axes) == 2 and shape[axis] < 10 * shape[long_axes[1]]:
+        recording.warnings.append(f"axis {axis} of shape {shape} is taken as time. If that is wrong, give --time-axis.")
+    return axis, Fact("time_axis", f"axis {axis}", "inferred", "the longer axis" if long_axes[1:] else "the only axis")
 
 
-def _track(recording: Recording, options: ReadOptions, variable: Variable, variables: list[Variable]) -> Track:
-    data, shape = variable.data, variable.data.shape
-    clocks = [
-        v
-        for v in variables
-        if v is not variable and v.folder in (variable.folder, "") and v.data.size in shape and v.is_time
-    ]
-    times = max(clocks, key=lambda each: each.folder == variable.folder, default=None)
-    stated = variable.facts().get("time_axis")
-    hint = shape[stated] if stated in (0, 1) and len(shape) == 2 else times.data.size if times else None
-    axis = time_axis(shape, options, recording, hint)
-    times = times if times and times.data.size == shape[axis] > 1 else None
-    count, unit = shape[1 - axis] if len(shape) == 2 else 1, variable.fact(_UNIT)
-    unit = unit if isinstance(unit, str) else ""
-    channels = numbered(count, f"{variable.name}/", unit) if count != 1 else (Channel(variable.name, unit),)
-    names, units = (getattr(data, "attrs", {}).get(key, ()) for key in ("channel_names", "channel_units"))
-    if np.shape(names) == (count,):
-        units = units if np.shape(units) == (count,) else [unit] * count
-        channels = tuple(Channel(str(scalar(a)), str(scalar(b))) for a, b in zip(names, units, strict=True))
+def _counts(values: Host) -> Pattern | None:
+    steps = np.diff(values.astype(float))
+    step = float(np.median(steps))
+    if not step > 0 or not np.isfinite(steps).all():
+        return None
+    # Stamps are rounded when stored, to a few digits or to single precision.
+    rounding = 2 * float(np.spacing(abs(values).max())) if values.dtype.kind == "f" else 0
+    is_even = abs(steps - step) <= min(0.02 * step + rounding, 0.5 * step)
+    if (steps > 0).all() and is_even.mean() > 0.98:
+        return "ramp"
+    if step == 1 and (values == np.rint(values)).all() and (steps == 1).mean() > 0.9:
+        return "counter"
+    return None
+
+
+def patterns(blocks: Iterable[Host]) -> dict[int, Pattern]:
+    """The rows of a stream of (channels, samples) blocks whose values show that they are no signals."""
+    stream = iter(blocks)
+    head = next(stream, np.empty((0, 0)))
+    if head.shape[1] < _MIN_JUDGED_SAMPLES or head.dtype.kind == "c":
+        return {}
+    found: dict[int, Pattern] = {row: kind for row, values in enumerate(head) if (kind := _counts(values))}
+    # A trigger may rest for a long time, so a row is followed until it shows a third level.
+    levels = {row: np.empty(0) for row in range(len(head)) if row not in found}
+    block, judged = head, 0
+    while block.size:
+        for row in list(levels):
+            values = block[row][np.isfinite(block[row])]
+            levels[row] = np.union1d(levels[row], values[~np.isin(values, levels[row])])
+            if len(levels[row]) > 2:
+                del levels[row]
+        judged += block.size
+        block = next(stream, head[:0]) if levels and judged < _MAX_JUDGED_VALUES else head[:0]
+    triggers = [row for row, values in levels.items() if is_two_level(values)]
+    return found | dict.fromkeys(triggers, "two levels")
+
+
+def mixed_columns(blocks: Iterable[Host], channels: int) -> dict[int, Pattern]:
+    """The columns of a matrix that are no signals, provided that others are."""
+    found = patterns(blocks) if 1 < channels <= MAX_JUDGED_CHANNELS else {}
+    return found if len(found) < channels else {}
+
+
+def report_carried(found: dict[str, Pattern], recording: Recording, options: ReadOptions) -> None:
+    """For the channels that only their values keep from being filtered."""
+    if not found or options.channels:
+        return
+    names = ", ".join(f"{name} ({kind})" for name, kind in found.items())
+    recording.inferred("signals", f"not {names}", "their values")
+    if triggers := [name for name, kind in found.items() if kind == "two levels"]:
+        recording.warnings.append(two_level_warning(triggers))
+    if counters := [repr(name) for name, kind in found.items() if kind != "two levels"]:
+        recording.warnings.append(
+            f"taken for time or counters, and not filtered: {', '.join(counters[:10])}. --channels overrides this."
+        )
+
+
+def short_time_axis_warning(name: str, axis: int) -> str:
+    return f"time is not the longest axis of {name} in the output. To read that, give --time-axis {axis}."
+
+
+def with_straight_ramps(old: Track, new: Track) -> Track:
+    """A resampled track whose carried ramps are straight again, since held values would make stairs of them."""
+    carried = [row for row, each in enumerate(old.channels) if not (each.signal or each.left_out)]
+    if not carried or len(carried) == len(old.channels) or old.length == new.length:
+        return new
+    head = next(old.read(1 << 14))
+    ramps = [row for row in carried if head.shape[1] > 1 and _counts(head[row]) == "ramp"]
+    if not ramps:
+        return new
+    last = head
+    for last in old.blocks():  # noqa: B007  # only the last block is wanted
+        pass
+    first = head[ramps, :1].astype(float)
+    old_steps_per_sample = old.fs / new.fs if old.fs and new.fs else old.length / new.length
+    step = (last[ramps, -1:] - first) / (old.length - 1) * old_steps_per_sample
 
     def read(samples: int) -> Iterator[Host]:
-        if chunks := getattr(data, "chunks", None):  # whole chunks, or each would be unpacked many times
-            samples = max(samples // chunks[axis], 1) * min(chunks[axis], 16 * samples)
-        for first in range(0, shape[axis], samples):
-            part = slice(first, first + samples)
-            yield data[part][None] if len(shape) == 1 else data[:, part] if axis else data[part].T
+        done = 0
+        for block in new.read(samples):
+            block = block.copy()
+            block[ramps] = first + step * np.arange(done, done + block.shape[1])
+            done += block.shape[1]
+            yield block
 
-    track = Track(channels, variable.rate, shape[axis], data.dtype, read, clock.parse_iso(variable.fact(_START)))
-    timeline = None
-    if times and options.time_column != "none":
-        timeline, start = _timeline(recording, options, times, stated_rate=track.fs)
-        timed = timeline.applied(track, recording, options)
-        track = replace(timed, fs=track.fs or timed.fs, start_ns=track.start_ns or start)
-    return replace(track, key=Place(variable, axis, times, timeline))
-
-
-def _timeline(
-    recording: Recording, options: ReadOptions, times: Variable, stated_rate: float | None
-) -> tuple[clock.Timeline, int | None]:
-    data, axis = times.data, int(np.argmax(times.data.shape))
-    origin = data[(0,) * len(data.shape)]
-    label = f"{times.name.rpartition('/')[2]} {scalar(getattr(data, 'attrs', {}).get('units', ''))}"
-    unit = options.time_unit or clock.time_unit_in(label) or clock.epoch_unit(float(origin))
-    if unit is None and data.dtype.kind != "f" and not stated_rate and not options.fs:
-        recording.warnings.append(f"{times.name} is taken to be in seconds. If not, give --time-unit.")
-    scale = clock.UNIT_SECONDS[unit or "s"]
-
-    def seconds() -> Iterator[Host]:
-        for first in range(0, data.size, BLOCK_SAMPLES):
-            part = data[(slice(None),) * axis + (slice(first, first + BLOCK_SAMPLES),)].ravel()
-            yield (part.astype(np.int64 if part.dtype.kind in "iu" else float) - origin.item()) * scale
-
-    start = round(float(origin) * scale * 1e9) if clock.epoch_unit(float(origin) * scale) == "s" else None
-    return clock.analyse(seconds, data.size), start
-
-
-def stored(track: Track, resampled: bool) -> Track:
-    """An output track as its container holds it: without the missing time, unless the grid is new."""
-    timeline = track.key.timeline
-    return timeline.gather(track) if timeline and not resampled else track
-
-
-def new_times(place: Place, track: Track, ratio: tuple[int, int]) -> Iterator[Host]:
-    """The time vector of a resampled track, in the units of the old one."""
-    assert place.times and place.timeline
-    data = place.times.data
-    first, last = (data[(index,) * len(data.shape)].item() for index in (0, -1))
-    step = (last - first) / (place.timeline.length - 1) * ratio[1] / ratio[0]
-    for start in range(0, track.length, BLOCK_SAMPLES):
-        offsets = np.arange(start, min(start + BLOCK_SAMPLES, track.length)) * step
-        yield first + (np.rint(offsets).astype(np.int64) if isinstance(first, int) and step >= 1000 else offsets)
+    return replace(new, read=read)

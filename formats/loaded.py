@@ -62,6 +62,7 @@ def read(
                 channel.signal,
             )
             for track in recording.tracks
+            if track.has_signal or (track.is_listed and not checked.channels)
             for channel, data in zip(track.channels, track.whole(), strict=True)
             if channel.signal or not checked.channels
         ]

@@ -1,99 +1,204 @@
-"""MATLAB files. SciPy reads and writes versions 4 to 7 whole; version 7.3 is HDF5, and streams."""
+"""MATLAB files. SciPy reads and writes versions 4 to 7 whole; version 7.3 is HDF5, and streams.
+
+An array's path is as MATLAB spells it, with slashes for dots: rec/data, trial{2}, run(3)/eeg.
+"""
 
 from __future__ import annotations
 
+import io
 import re
+import sys
+import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import io
+from scipy.io import loadmat, matlab, savemat
 
-from hofz.formats.arrays import Variable, new_times, rate_power, read_variables, scalar, stored
 from hofz.formats.blocks import Encoder
-from hofz.formats.model import Output, ReadOptions, Recording, Track
+from hofz.formats.clock import iso
+from hofz.formats.conventions import read_tree
+from hofz.formats.mat_sizes import loaded_bytes
+from hofz.formats.model import Output, ReadOptions, Recording
+from hofz.formats.trees.nodes import Array, Edits, Node, Tree, Unreadable, joined, sliced
+from hofz.formats.trees.rewriting import edits_for
+from hofz.kernels.budget import memory_limit, require_memory
 from hofz.kernels.errors import FormatError
-from hofz.kernels.protocol import Host
 
 _MAX_BYTES = 2**31
+_HEADER_BYTES = 128
+_OBJECT_STORE = "__function_workspace__"  # SciPy's name for the variable that holds the contents of objects
+_OBJECT_STORE_OFFSET = 116  # where the header gives its position
 
 
-def _fields(holder: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
-    """Each variable's path, what holds it, and its name there. Single structs are entered."""
-    for name in holder if isinstance(holder, dict) else holder.dtype.names:
-        value = holder[name]
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            yield from _fields(value.reshape(-1)[0], f"{prefix}{name}/")
-        elif isinstance(value, np.ndarray):
-            yield prefix + name, holder, name
+@dataclass(frozen=True)
+class _Slot:
+    """A value that is no cell array or struct, and what holds it."""
+
+    folder: str
+    name: str
+    holder: Any
+    key: Any
+
+    @property
+    def path(self) -> str:
+        return joined(self.folder, self.name)
+
+    @property
+    def value(self) -> Any:
+        return self.holder[self.key]
+
+
+@dataclass(frozen=True)
+class _Workspace:
+    variables: dict[str, Any]
+    tree: Tree
+    version: int  # 0 for MAT 4
+
+
+def _slots(slot: _Slot) -> Iterator[_Slot]:
+    value = slot.value
+    if not isinstance(value, np.ndarray) or isinstance(value, matlab.MatlabOpaque | matlab.MatlabFunction):
+        yield slot
+    elif value.dtype.names or value.dtype.kind == "O":
+        # MATLAB numbers the elements down the columns.
+        for number, reversed_index in enumerate(np.ndindex(value.shape[::-1]), 1):
+            index = reversed_index[::-1]
+            if not value.dtype.names:
+                yield from _slots(_Slot(slot.folder, f"{slot.name}{{{number}}}", value, index))
+                continue
+            for field in value.dtype.names:
+                folder = slot.path if value.size == 1 else f"{slot.path}({number})"
+                yield from _slots(_Slot(folder, field, value[field], index))
+    else:
+        yield slot
+
+
+def _tree(variables: dict[str, Any], object_bytes: int) -> Tree:
+    nodes, unreadable = [Node("", "")], []
+    for slot in (slot for name in variables for slot in _slots(_Slot("", name, variables, name))):
+        value = slot.value
+        if isinstance(value, matlab.MatlabOpaque):
+            name, _, kind = (bytes(part).decode(errors="replace") for part in value[0].tolist()[:3])
+            if kind not in ("string", "datetime", "categorical"):
+                unreadable.append(Unreadable(name or slot.path, object_bytes // 8, f"a MATLAB {kind} object"))
+        elif hasattr(value, "nnz"):
+            unreadable.append(Unreadable(slot.path, value.nnz, "a sparse matrix"))
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufcU":
+            read = sliced(value)
+            attributes = {"MATLAB_class": value.dtype.name}.copy
+            nodes.append(Array(slot.folder, slot.name, attributes, shape=value.shape, dtype=value.dtype, read=read))
+    tree = Tree(nodes)
+    tree.unreadable = unreadable
+    return tree
 
 
 def read(recording: Recording, options: ReadOptions) -> None:
     with recording.path.open("rb") as file:
-        version = io.matlab.matfile_version(file)[0]
+        version = matlab.matfile_version(file)[0]
+    options = options.model_copy(update={"dataset": options.dataset and options.dataset.replace(".", "/")})
     if version == 2:
         from hofz.formats import hdf5
 
-        axis = None if options.time_axis is None else 1 - options.time_axis % 2  # HDF5 holds the arrays transposed
-        hdf5.read(recording, options.model_copy(update={"time_axis": axis}))
+        hdf5.read(recording, options)
         return
-    contents = {name: value for name, value in io.loadmat(recording.path).items() if not name.startswith("__")}
-    arrays = {path: holder[name] for path, holder, name in _fields(contents)}
-    facts = {path: scalar(value) for path, value in arrays.items() if value.size == 1}
+    loaded = loaded_bytes(recording.path, memory_limit()) if version else recording.path.stat().st_size
+    # SciPy holds what it has inflated beside the array that it fills.
+    require_memory(
+        2 * loaded,
+        f"{recording.path.name}: a MAT file before version 7.3 is loaded whole, which",
+        "Save it with -v7.3, which streams.",
+    )
+    contents = loadmat(recording.path, appendmat=False)
+    variables = {name: value for name, value in contents.items() if not name.startswith("__")}
+    tree = _tree(variables, np.size(contents.get(_OBJECT_STORE, ())))
+    read_tree(tree, recording, options, {})
+    recording.native = _Workspace(variables, tree, version)
 
-    def variable(path: str) -> Variable:
-        nearest = sorted(facts, key=lambda other: other.rpartition("/")[0] != path.rpartition("/")[0])
-        return Variable(path, arrays[path], lambda: {name: facts[name] for name in nearest})
 
-    options = options.model_copy(update={"dataset": options.dataset and options.dataset.replace(".", "/")})
-    read_variables(recording, options, [variable(path) for path, value in arrays.items() if value.dtype.kind in "iufc"])
-    recording.native = contents
-
-
-def _loaded(output: Output, track: Track) -> Host:
-    encode = Encoder(output, track)
-    if len(track.channels) * track.length * encode.dtype.itemsize >= _MAX_BYTES:
+def _check_size(output: Output) -> None:
+    sizes = [len(track.channels) * track.length * Encoder(output, track).dtype.itemsize for track in output.tracks]
+    if max(sizes) >= _MAX_BYTES:
         raise FormatError("a MAT variable holds less than 2 GiB. Write hdf5, which MATLAB reads with h5read.")
-    return np.concatenate([np.empty((len(track.channels), 0), encode.dtype), *encode.blocks(track)], axis=1)
+    require_memory(
+        4 * sum(sizes), "output: a MAT file is built whole, which", "Write hdf5, which MATLAB reads with h5read."
+    )
+
+
+def _save(target: Any, variables: dict[str, Any]) -> None:
+    named = {re.sub(r"^_", "x_", name): value for name, value in variables.items()}
+    savemat(target, named, appendmat=False, long_field_names=True)
 
 
 def write(output: Output) -> None:
-    contents = output.native
-    if isinstance(contents, tuple):
+    if output.native and not isinstance(output.native, _Workspace):
         from hofz.formats import hdf5
 
         hdf5.rewrite(output)
         return
-    if contents is None:
-        contents = {}
-        for index, track in enumerate(output.tracks):
-            group = {
-                "data": _loaded(output, track).T,
-                "fs": track.fs,
-                "channel_names": np.array([channel.name for channel in track.channels], object),
-                "channel_units": np.array([channel.unit for channel in track.channels], object),
-            }
-            group = {name: value for name, value in group.items() if value is not None}
-            contents |= group if len(output.tracks) == 1 else {f"group{index}": group}
-    else:
-        _replace(output, contents)
-    io.savemat(
-        output.path, {re.sub(r"^_", "x_", k): v for k, v in contents.items()}, appendmat=False, long_field_names=True
-    )
+    _check_size(output)
+    if output.native:
+        _rewrite(output.source.path, output.path, output.native, edits_for(output, output.native.tree))
+        return
+    variables: dict[str, Any] = {}
+    for index, track in enumerate(output.tracks):
+        encode = Encoder(output, track)
+        data = np.concatenate([np.empty((len(track.channels), 0), encode.dtype), *encode.blocks(track)], axis=1)
+        group = {
+            "data": data.T,
+            "fs": track.fs,
+            "start_time": None if track.start_ns is None else iso(track.start_ns),
+            "time_axis": 0 if len(data) >= track.length else None,  # where the longer axis would mislead
+            "channel_names": np.array([channel.name for channel in track.channels], object),
+            "channel_units": np.array([channel.unit for channel in track.channels], object),
+        }
+        group = {name: value for name, value in group.items() if value is not None}
+        variables |= group if len(output.tracks) == 1 else {f"group{index}": group}
+    _save(output.path, variables)
 
 
-def _replace(output: Output, contents: dict[str, Any]) -> None:
-    changes = {}
-    for track in output.tracks:
-        place = track.key
-        if track.has_signal or output.resampled:
-            data = _loaded(output, stored(track, output.resampled))
-            changes[place.variable.name] = data if place.axis else data.T
-        if output.resampled and place.timeline:
-            times = np.concatenate(list(new_times(place, track, output.ratio)))
-            changes[place.times.name] = times[None] if len(place.times.data) == 1 else times[:, None]
-    for path, holder, name in list(_fields(contents)):
-        if path in changes:
-            holder[name] = changes[path]
-        elif output.resampled and rate_power(path) and holder[name].size == 1 and holder[name].dtype.kind in "iuf":
-            holder[name] = holder[name] * (output.ratio[0] / output.ratio[1]) ** rate_power(path)
+def _edited(source: Path, workspace: _Workspace, name: str, edits: Edits) -> Any:
+    """A variable with its edits, and with MATLAB's classes in all its other parts.
+
+    MATLAB stores whole doubles as small integers. SciPy can restore the class, but then drops imaginary parts.
+    """
+    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        variables = loadmat(source, appendmat=False, mat_dtype=True, variable_names=[name])
+    as_stored = _slots(_Slot("", name, workspace.variables, name))
+    for slot, stored in zip(list(_slots(_Slot("", name, variables, name))), as_stored, strict=True):
+        if isinstance(slot.value, matlab.MatlabOpaque | matlab.MatlabFunction):
+            raise FormatError(f"{slot.path} is a MATLAB object or function, which cannot be rewritten. Write hdf5.")
+        if slot.path in edits.arrays:
+            new = edits.arrays[slot.path].whole()
+            is_as_stored = new.dtype == stored.value.dtype and new.dtype.kind in "iu"
+            slot.holder[slot.key] = new.astype(slot.value.dtype) if is_as_stored else new
+        elif slot.value is None:  # a struct without fields
+            slot.holder[slot.key] = {}
+        elif np.iscomplexobj(stored.value):
+            slot.holder[slot.key] = stored.value
+    return variables[name]
+
+
+def _rewrite(source: Path, target: Path, workspace: _Workspace, edits: Edits) -> None:
+    """Variables without edits are copied byte for byte, so that objects and classes survive."""
+    changed = {re.split(r"[/({]", path)[0] for path in edits.arrays}
+    with source.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+        if workspace.version == 0 or header[-2:] != (b"IM" if sys.byteorder == "little" else b"MI"):
+            _save(target, {name: _edited(source, workspace, name, edits) for name in workspace.variables})
+            return
+        parts = matlab.varmats_from_mat(file)
+    with target.open("wb") as file:
+        file.write(header)
+        for name, part in parts:
+            if name in changed:
+                part = io.BytesIO()
+                _save(part, {name: _edited(source, workspace, name, edits)})
+            if name == "":  # the object store
+                position = file.tell()
+                file.seek(_OBJECT_STORE_OFFSET)
+                file.write(position.to_bytes(8, sys.byteorder))
+                file.seek(position)
+            file.write(part.getbuffer()[_HEADER_BYTES:])

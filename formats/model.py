@@ -71,6 +71,11 @@ class Track:
     refusal: str | None = None  # why it cannot be filtered
     filtering: str = ""  # what was applied to its signals, as EDF+ writes it: "HP:0.5Hz LP:40Hz N:50Hz"
     left_out: Track | None = None  # a table's columns that `channels` did not choose; only tables write them
+    auxiliary: bool = False  # it is there only to be resampled into a copy of its file, unless it is chosen
+
+    @property
+    def is_listed(self) -> bool:
+        return self.has_signal or not self.auxiliary
 
     def blocks(self, samples: int = BLOCK_SAMPLES) -> Iterator[Host]:
         return self.read(max(samples // len(self.channels), 16))
@@ -142,6 +147,10 @@ class Output:
     def native(self) -> Any:
         """The source's own structure, if it is of the same format."""
         return self.source.native if self.source.format == self.format else None
+
+    @property
+    def listed_tracks(self) -> list[Track]:
+        return [track for track in self.tracks if track.is_listed]
 
     @property
     def resampled(self) -> bool:

@@ -3,16 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from hofz.formats.arrays import time_axis
+from hofz.formats.arrays import (
+    as_channels,
+    from_channels,
+    given_axis,
+    longer_axis,
+    mixed_columns,
+    report_carried,
+    short_time_axis_warning,
+    with_straight_ramps,
+)
 from hofz.formats.blocks import Encoder, single_track
 from hofz.formats.model import Output, ReadOptions, Recording, Track, numbered
 from hofz.formats.raw import array_reader, write_array
+from hofz.formats.trees.contiguous import Layout
 from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
 
 
 def read(recording: Recording, options: ReadOptions) -> None:
@@ -25,11 +40,35 @@ def read(recording: Recording, options: ReadOptions) -> None:
     wanted, held = math.prod(shape) * dtype.itemsize, recording.path.stat().st_size - offset
     if held < wanted:
         raise FormatError(f"it is truncated: shape {shape} needs {wanted:,} bytes, but it holds {held:,}.")
-    axis = time_axis(shape, options, recording)
-    channels = numbered(shape[1 - axis] if len(shape) == 2 else 1)
-    reader = array_reader(recording.path, offset, dtype, len(channels), shape[axis], planar=bool(axis) != fortran)
+    if not shape:
+        raise FormatError("it holds a single value, not an array.")
+    axis = given_axis("the array", shape, options) if len(shape) > 1 else None
+    if axis is None:
+        axis, fact = longer_axis("the array", shape, recording)
+        recording.facts.append(fact)
+    channels = numbered(math.prod(shape[:axis] + shape[axis + 1 :]))
+    if len(shape) <= 2:
+        planar = bool(axis) != fortran
+        reader = array_reader(recording.path, offset, dtype, len(channels), shape[axis], planar)
+    else:
+        reader = partial(_blocks, recording.path, Layout(offset, shape[:: -1 if fortran else 1], dtype), fortran, axis)
+    recording.stated("signals", "the array", "the format")
+    carried = mixed_columns(reader(1 << 14), len(channels))
+    if carried:
+        channels = tuple(replace(each, signal=row not in carried) for row, each in enumerate(channels))
+        report_carried({channels[row].name: kind for row, kind in carried.items()}, recording, options)
     recording.tracks = [Track(channels, None, shape[axis], dtype, reader)]
     recording.native, recording.details = (len(shape), axis), {"shape": list(shape), "time_axis": axis}
+
+
+def _blocks(path: Path, layout: Layout, fortran: bool, axis: int, samples: int) -> Iterator[Host]:
+    """Of an array with three axes or more. One in Fortran's order is the transpose of one in C's."""
+    stored_axis = len(layout.shape) - 1 - axis if fortran else axis
+    length = layout.shape[stored_axis]
+    with path.open("rb") as file:
+        for first in range(0, length, samples):
+            block = layout.read(file, stored_axis, first, min(first + samples, length))
+            yield as_channels(block.T if fortran else block, axis)
 
 
 def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -38,9 +77,30 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 def write(output: Output) -> None:
     track = single_track(output)
+    if output.native and output.source.tracks:
+        track = with_straight_ramps(output.source.tracks[0], track)
     count, encode = len(track.channels), Encoder(output, track)
     axes, axis = output.native or (min(count, 2), 1)
-    shape = (track.length,) if axes == 1 else (count, track.length) if axis else (track.length, count)
+    if axes > 2 and "shape" in output.source.details:
+        _write_like_source(output, track, encode, axis)
+        return
+    planar = axis > 0 or axes > 2
+    shape = (track.length,) if axes == 1 else (count, track.length) if planar else (track.length, count)
+    if count > 1 and count >= track.length and (output.resampled or not output.native):
+        output.warnings.append(short_time_axis_warning("the array", int(planar)))
     with output.path.open("wb") as file:
         write_header(file, shape, encode.dtype)
-        write_array(file, encode.blocks(track), track.length, planar=bool(axis))
+        write_array(file, encode.blocks(track), track.length, planar)
+
+
+def _write_like_source(output: Output, track: Track, encode: Encoder, axis: int) -> None:
+    old_shape = tuple(output.source.details["shape"])
+    before, after = old_shape[:axis], old_shape[axis + 1 :]
+    shape, start = (*before, track.length, *after), 0
+    with output.path.open("wb+") as file:
+        write_header(file, shape, encode.dtype)
+        layout = Layout(file.tell(), shape, encode.dtype)
+        file.truncate(layout.offset + math.prod(shape) * encode.dtype.itemsize)
+        for block in encode.blocks(track):
+            layout.write(file, axis, start, from_channels(block, before + after, axis))
+            start += block.shape[1]

@@ -72,6 +72,12 @@ def read(recording: Recording, options: ReadOptions) -> None:
     channels, offset = options.raw_channels, options.raw_offset
     length = whole_frames(recording, options, recording.path.stat().st_size - offset, channels * dtype.itemsize)
     reader = array_reader(recording.path, offset, dtype, channels, length, planar=False)
+    source = "the option --raw-dtype" if options.raw_dtype else "the file's ending"
+    recording.stated("scale", f"none; the samples are {dtype.name}", source)
+    if channels > 1:
+        recording.stated("signals", f"{channels:,}, interleaved", "the option --raw-channels")
+    else:
+        recording.inferred("signals", "1", "the default of --raw-channels")
     recording.tracks = [Track(numbered(channels), None, length, dtype, reader)]
 
 

@@ -26,7 +26,8 @@ FORMATS = {
     "npy": ("npy", ".npy"),
     "raw": ("raw", ".bin .raw .pcm .f32 .f64 .s16 .i16 .cf32 .cfile"),
     "parquet": ("parquet", ".parquet .pq"),
-    "hdf5": ("hdf5", ".h5 .hdf5 .hdf .he5 .nwb .snirf .nc .nc4"),
+    "hdf5": ("hdf5", ".h5 .hdf5 .hdf .he5 .nwb .snirf"),
+    "netcdf": ("netcdf", ".nc .nc4 .netcdf"),
     "edf": ("edf", ".edf"),
     "bdf": ("edf", ".bdf"),
     "mseed": ("mseed", ".mseed .miniseed .ms .msd .mseed2 .mseed3"),
@@ -39,7 +40,7 @@ _EXTRAS = {"h5py": "hdf5", "pymseed": "mseed", "nptdms": "tdms"}
 _SIGNATURES = {
     b"RIFF": "wav", b"RIFX": "wav", b"RF64": "wav", b"fLaC": "flac", b"\x93NUMPY": "npy", b"PAR1": "parquet",
     b"\x89HDF": "hdf5", b"\xffBIOSEMI": "bdf", b"MS\x03": "mseed", b"TDSm": "tdms",
-    b"MATLAB 5": "mat", b"MATLAB 7": "mat",
+    b"MATLAB 5": "mat", b"MATLAB 7": "mat", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"CDF\x05": "netcdf",
 }  # fmt: skip
 _HDF5_AFTER_USER_BLOCK = [512, 1024, 2048]  # where its signature may also stand
 # The SDS archive's NET.STA.LOC.CHAN.TYPE.YEAR.DAY, and its shorter relatives.
@@ -154,6 +155,8 @@ def _detect(path: Path, options: ReadOptions) -> Fact:
         raise FormatError(refusal)
     if by_ending == "edf" and by_signature is None and head.startswith(b"//"):
         return Fact("format", "text", "inferred", "a comment line, as in a bathythermograph's export data file")
+    if by_ending == "hdf5" and by_signature == "netcdf":
+        return Fact("format", by_signature, "stated", "the file's first bytes")
     if by_ending not in (None, "text"):
         return Fact("format", by_ending, "stated", "the file's ending")
     if by_signature:
@@ -271,6 +274,8 @@ def _finished(recording: Recording, track: Track, options: ReadOptions) -> Track
 
 
 def write(output: Output) -> None:
+    if not (output.native or (output.source.format, output.format) == ("netcdf", "hdf5")):
+        output.tracks = output.listed_tracks
     with _explained(output.path.name, f"written as {output.format}"):
         _module(output.format).write(output)
 
@@ -289,9 +294,10 @@ def describe(recording: Recording) -> dict[str, Any]:
             "filtered": channel.signal,
         }
         for track in recording.tracks
+        if track.is_listed
         for channel in track.channels
     ]
-    refusals = [track.refusal for track in recording.tracks if track.refusal]
+    refusals = list(dict.fromkeys(track.refusal for track in recording.tracks if track.refusal))
     return {
         "name": recording.path.name,
         "format": recording.format,

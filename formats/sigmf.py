@@ -12,6 +12,7 @@ import json
 import re
 import tarfile
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -69,9 +70,38 @@ def read(recording: Recording, options: ReadOptions) -> None:
                 values = values * 2.0 ** (1 - 8 * stored.itemsize) - (stored.kind == "u")
             yield values.view(dtype).T
 
-    start = parse_iso(captures[0].get("core:datetime"))
-    recording.tracks = [Track(channels, facts.get("core:sample_rate"), length, dtype, blocks, start)]
+    start, fs = parse_iso(captures[0].get("core:datetime")), facts.get("core:sample_rate")
+    if start is not None and fs:  # that is the time of the capture's first sample, which need not be the file's
+        start -= round((captures[0].get("core:sample_start", 0) - facts.get("core:offset", 0)) * 1e9 / fs)
+    recording.tracks = [Track(channels, fs, length, dtype, blocks, start)]
     recording.native, recording.details = meta, {"datatype": kind[0], "annotations": len(meta.get("annotations", []))}
+    recording.stated("signals", f"{len(channels):,} of type {kind[0]}", "core:num_channels and core:datatype")
+    if stored.kind != "f":
+        recording.stated("scale", "full scale is 1", "core:datatype")
+    if fs:
+        recording.stated("rate", f"{fs:.10g} Hz", "core:sample_rate")
+    if start is not None:
+        recording.stated("start", iso(start), "core:datetime")
+    if breaks := _breaks(captures, fs):
+        recording.warnings.append(
+            f"the receiver was retuned or lost samples in {len(breaks):,} places, first at sample {breaks[0]:,}. "
+            "The filter runs across them."
+        )
+
+
+def _breaks(captures: list[dict[str, Any]], fs: float | None) -> list[int]:
+    """The first samples of the captures that do not continue the one before."""
+    found = []
+    for before, capture in pairwise(captures):
+        samples = capture.get("core:sample_start", 0) - before.get("core:sample_start", 0)
+        indices = [each.get("core:global_index") for each in (before, capture)]
+        earlier, later = (parse_iso(each.get("core:datetime")) for each in (before, capture))
+        retuned = capture.get("core:frequency") != before.get("core:frequency")
+        skipped = None not in indices and indices[1] - indices[0] != samples  # type: ignore[operator]
+        late = fs and earlier and later and abs((later - earlier) * 1e-9 - samples / fs) > max(1e-3, 2 / fs)
+        if retuned or skipped or late:
+            found.append(capture.get("core:sample_start", 0))
+    return found
 
 
 def _metadata(output: Output, track: Track, dtype: np.dtype, digest: str) -> bytes:
@@ -92,7 +122,8 @@ def _metadata(output: Output, track: Track, dtype: np.dtype, digest: str) -> byt
     }
     for entry in (meta["global"], *meta.get("captures", []), *meta.get("annotations", [])):
         for name in entry.keys() & {"core:sample_start", "core:sample_count", "core:global_index", "core:offset"}:
-            entry[name] = entry[name] * output.ratio[0] // output.ratio[1]
+            scaled = entry[name] * output.ratio[0] // output.ratio[1]
+            entry[name] = max(scaled, min(entry[name], 1)) if name == "core:sample_count" else scaled
     return json.dumps(meta, indent=2).encode()
 
 

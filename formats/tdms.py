@@ -2,90 +2,155 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import nptdms
 import numpy as np
 
 from hofz.formats.blocks import Encoder
-from hofz.formats.clock import is_signal_name, is_time_name
-from hofz.formats.model import BLOCK_SAMPLES, Channel, Output, ReadOptions, Recording, Track
+from hofz.formats.conventions import read_tree, waveform
+from hofz.formats.facts import Fact
+from hofz.formats.model import BLOCK_SAMPLES, Output, ReadOptions, Recording, Track
+from hofz.formats.tdms_samples import Samples
+from hofz.formats.trees.nodes import Array, Node, Tree
+from hofz.formats.trees.rewriting import edits_for
+from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _SCALING = ("NI_Scal", "NI_Number_Of_Scales")
+_SCALE_TYPE = re.compile(r"NI_Scale\[\d+\]_Scale_Type")
+# Those that npTDMS applies. With any other it returns the raw numbers, and only logs that it did.
+_KNOWN_SCALES = {
+    "Linear", "Polynomial", "Table", "RTD", "Thermistor", "Thermocouple", "Strain", "Add", "Subtract", "AdvancedAPI",
+}  # fmt: skip
 
 
-def _samples(channel: Any, samples: int) -> Iterator[Host]:
-    for first in range(0, len(channel), samples):
-        yield channel.read_data(first, samples)[None]
+@dataclass(frozen=True)
+class _Part:
+    """Samples of one channel, for a segment of the output."""
+
+    group: str
+    name: str
+    values: Host
+    properties: Mapping[str, Any]
 
 
-def _rate(properties: dict[str, Any]) -> float | None:
-    step = properties.get("wf_increment")
-    return 1 / step if isinstance(step, int | float) and step > 0 else None
+def _scales(properties: Mapping[str, Any]) -> list[str]:
+    if properties.get("NI_Scaling_Status") == "scaled" or properties.get("NI_Number_Of_Scales") == 0:
+        return []
+    return [str(value) for name, value in properties.items() if _SCALE_TYPE.fullmatch(name)]
+
+
+def _check_scales(file: Any, recording: Recording) -> None:
+    found: dict[str, Fact] = {}
+    of_file = _scales(file.properties)
+    for group in file.groups():
+        of_group = _scales(group.properties) or of_file
+        for channel in group.channels():
+            scales = (_scales(channel.properties) or of_group) if len(channel) else []
+            if unknown := [scale for scale in scales if scale not in _KNOWN_SCALES]:
+                raise FormatError(
+                    f"{group.name}/{channel.name} has a scale of type {unknown[0]!r}, which hofz cannot apply. "
+                    "Export the scaled values from LabVIEW or DIAdem."
+                )
+            if value := ", ".join(scales):
+                found.setdefault(
+                    value, Fact("scale", value, "stated", f"the properties of {group.name}/{channel.name}")
+                )
+    recording.facts += found.values()
+
+
+def _stamps(samples: Samples, channel: Any, axis: int, start: int, stop: int) -> Host:
+    return samples.read(channel, axis, start, stop).astype("M8[ns]").view(np.int64)
+
+
+def _nodes(file: Any, samples: Samples) -> Iterator[Node]:
+    yield Node("", "", file.properties.copy)
+    for group in file.groups():
+        yield Node("", group.name, group.properties.copy)
+        for channel in group.channels():
+            properties, dtype, read = dict(channel.properties), channel.dtype, partial(samples.read, channel)
+            if dtype.kind == "M":
+                properties[waveform.STAMPS] = True
+                dtype, read = np.dtype(np.int64), partial(_stamps, samples, channel)
+            yield Array(group.name, channel.name, properties.copy, shape=(len(channel),), dtype=dtype, read=read)
 
 
 def read(recording: Recording, options: ReadOptions) -> None:
     file = recording.resources.enter_context(nptdms.TdmsFile.open(recording.path))
     if file.file_status.incomplete_final_segment:
         recording.cut_short(options, "its last segment is incomplete")
-    for group in file.groups():
-        for channel in group.channels():
-            if not len(channel) or channel.dtype.kind not in "iufc":
-                continue
-            properties, start_ns = channel.properties, None
-            if isinstance(start := properties.get("wf_start_time"), np.datetime64) and start > np.datetime64("1905"):
-                start_ns = int(start.astype("M8[ns]").astype(int)) + round(properties.get("wf_start_offset", 0) * 1e9)
-            signal = is_signal_name(channel.name) and not is_time_name(channel.name)
-            about = Channel(f"{group.name}/{channel.name}", str(properties.get("unit_string", "")), signal)
-            read = partial(_samples, channel)
-            recording.tracks.append(
-                Track((about,), _rate(properties), len(channel), channel.dtype, read, start_ns, channel)
-            )
-    recording.native = file
+    _check_scales(file, recording)
+    recording.native = tree = Tree(_nodes(file, Samples(file, recording)))
+    read_tree(tree, recording, options.model_copy(update={"dataset": None}), {"waveform": waveform.find})
+    for name in ("convention", "datasets", "carried"):  # they would only repeat the list of channels
+        recording.details.pop(name, None)
 
 
-def _unscaled(properties: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in properties.items() if not name.startswith(_SCALING)}
+def _write_parts(writer: Any, parts: Iterable[_Part]) -> None:
+    """Short parts share a segment: with one each, a thousand channels would be slow to read."""
+    waiting: dict[tuple[str, str], Any] = {}
+    size = 0
+    for part in parts:
+        if size >= BLOCK_SAMPLES or (part.group, part.name) in waiting:
+            writer.write_segment(list(waiting.values()))
+            waiting, size = {}, 0
+        values = np.ascontiguousarray(part.values, part.values.dtype.newbyteorder("="))
+        waiting[part.group, part.name] = nptdms.ChannelObject(part.group, part.name, values, part.properties)
+        size += len(values)
+    if waiting:
+        writer.write_segment(list(waiting.values()))
+
+
+def _converted(output: Output, track: Track, names: list[str]) -> Iterator[_Part]:
+    start = None if track.start_ns is None else np.datetime64(track.start_ns // 1000, "us")
+    timing = {"wf_increment": track.fs and 1 / track.fs, "wf_start_offset": 0.0, "wf_start_time": start}
+    timing = {name: value for name, value in timing.items() if value is not None}
+    properties = [timing | {"unit_string": channel.unit} for channel in track.channels]
+    blocks = Encoder(output, track).blocks(track) if track.has_signal else track.blocks()
+    for block in blocks if track.length else [np.empty((len(names), 0))]:
+        yield from (_Part("Data", *each) for each in zip(names, block, properties, strict=True))
+        properties = [{}] * len(names)
+
+
+def _copied(output: Output, tree: Tree, writer: Any) -> Iterator[_Part]:
+    edits = edits_for(output, tree)
+
+    def properties(node: Node) -> dict[str, Any]:
+        found = {
+            name: value[()] if isinstance(value, np.ndarray) else value
+            for name, value in edits.attributes_of(node).items()
+        }
+        return {name: value for name, value in found.items() if not name.startswith((*_SCALING, waveform.STAMPS))}
+
+    groups = [nptdms.GroupObject(group.name, properties(group)) for group in tree.members.get("", ())]
+    writer.write_segment([nptdms.RootObject(properties(tree.node(""))), *groups])
+    for channel in tree.arrays:
+        new, first_properties = edits.arrays.get(channel.path), properties(channel)
+        for block in (new.blocks if new else channel.blocks(0)) if channel.size else [np.empty(0)]:
+            if waveform.STAMPS in channel.attributes:
+                block = block.astype(np.int64).view("M8[ns]").astype("M8[us]")
+            yield _Part(channel.folder, channel.name, block, first_properties)
+            first_properties = {}
 
 
 def write(output: Output) -> None:
-    source = output.native
     with nptdms.TdmsWriter(str(output.path)) as writer:
-
-        def write_track(track: Track, places: list[tuple[str, str, dict[str, Any]]]) -> None:
-            encode = Encoder(output, track)
-            blocks = encode.blocks(track) if track.has_signal else track.blocks()
-            for block in blocks if track.length else [np.empty((len(places), 0))]:
-                writer.write_segment(
-                    [
-                        nptdms.ChannelObject(*place[:2], np.ascontiguousarray(row), place[2])
-                        for place, row in zip(places, block, strict=True)
-                    ]
-                )
-                places = [(group, name, {}) for group, name, _ in places]
-
-        if source is None:
-            for track in output.tracks:
-                start = None if track.start_ns is None else np.datetime64(track.start_ns // 1000, "us")
-                facts = {"wf_increment": track.fs and 1 / track.fs, "wf_start_offset": 0.0, "wf_start_time": start}
-                facts = {name: value for name, value in facts.items() if value is not None}
-                write_track(track, [("Data", c.name, facts | {"unit_string": c.unit}) for c in track.channels])
+        if output.native:
+            _write_parts(writer, _copied(output, output.native, writer))
             return
-        tracks = {track.key.path: track for track in output.tracks}
-        groups = [nptdms.GroupObject(group.name, _unscaled(group.properties)) for group in source.groups()]
-        writer.write_segment([nptdms.RootObject(_unscaled(source.properties)), *groups])
-        for group in source.groups():
-            for channel in group.channels():
-                properties = _unscaled(channel.properties)
-                if channel.path in tracks:
-                    track = tracks[channel.path]
-                    if track.fs and track.fs != _rate(properties):
-                        properties["wf_increment"] = 1 / track.fs
-                    write_track(track, [(group.name, channel.name, properties)])
-                    continue
-                for first in range(0, len(channel) or 1, BLOCK_SAMPLES):
-                    values = channel.read_data(first, BLOCK_SAMPLES) if len(channel) else np.empty(0)
-                    writer.write_segment([nptdms.ChannelObject(group.name, channel.name, values, properties)])
+        counts: Counter[str] = Counter()
+
+        def unique(name: str) -> str:
+            """TDMS would join the samples of two channels of one name."""
+            counts[name] += 1
+            return name if counts[name] == 1 else f"{name} ({counts[name]})"
+
+        names = [[unique(channel.name) for channel in track.channels] for track in output.tracks]
+        _write_parts(writer, chain.from_iterable(map(partial(_converted, output), output.tracks, names)))

@@ -1,0 +1,121 @@
+"""What the names and values of arrays tell where no convention does: units, starts, time vectors and flags."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.arrays import MAX_JUDGED_CHANNELS, Pattern, as_channels, patterns, report_carried
+from hofz.formats.conventions import cf_values
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.trees.nodes import Array, Entry, Tree
+from hofz.formats.trees.rates import compact
+from hofz.formats.trees.series import Series, Start, TimeVector, nanoseconds
+
+_UNIT = re.compile(r"y?units?|unitstring|verticalunits?")
+_START = re.compile(r"(?:utc)?start(?:time|date|datetime)?")
+_FLAG = re.compile(r"^qc | (?:qc|qf|qartod) |quality control|^quality ")
+_TIME_WORD = re.compile(
+    r"(?:^| )(?:t|tt|ts|times?|time ?stamps?|t ?(?:vec|vector|axis|stamps?)|time ?(?:vec|axis|base)\w*)(?: |$)"
+)
+HEAD_SAMPLES = 1 << 14
+
+
+def plain_name(array: Array) -> str:
+    """Its words, without a cell's index."""
+    return clock.words(re.sub(r"\{\d+\}", "", array.name))
+
+
+def is_flag_name(name: str) -> bool:
+    return not clock.is_signal_name(name) or bool(_FLAG.search(clock.words(name) + " "))
+
+
+def _nearest(tree: Tree, array: Array, name: re.Pattern[str]) -> list[Entry]:
+    above = (entry for folder in tree.folders_above(array) for entry in tree.entries_in(folder))
+    return [entry for entries in (array.entries(), above) for entry in entries if name.fullmatch(compact(entry.name))]
+
+
+def unit_of(tree: Tree, array: Array) -> str:
+    return next((entry.text for entry in _nearest(tree, array, _UNIT)), "")
+
+
+def start_near(tree: Tree, array: Array) -> Start | None:
+    for entry in _nearest(tree, array, _START):
+        if entry.number is None and (ns := clock.parse_iso(entry.text)) is not None:
+            return Start(ns, str(entry), entry)
+        if entry.number and (unit := clock.epoch_unit(entry.number)):
+            ns = _since_1970(entry.number, unit)
+            return Start(ns, f"{entry}, as {unit} since 1970", entry if unit == "s" else None, inferred=True)
+    return None
+
+
+def _since_1970(value: float, unit: str) -> int:
+    if isinstance(value, int):
+        return value * round(clock.UNIT_SECONDS[unit] * 1e9)
+    return nanoseconds(value * clock.UNIT_SECONDS[unit]) or 0
+
+
+def is_time_vector(array: Array) -> bool:
+    """It is named as time and it rises. T may be a temperature, and X_DE_time is a signal in the time domain."""
+    if not array.is_vector or array.size < 2 or array.dtype.kind not in "iuf":
+        return False
+    name = re.sub(r" ?\d+$", "", plain_name(array))
+    is_named = clock.is_time_name(name)
+    if not (is_named or _TIME_WORD.search(name) or cf_values.counts_from_epoch(array)):
+        return False
+    head = array.read(array.longest_axis, 0, min(array.size, HEAD_SAMPLES)).ravel().astype(float)
+    steps = np.diff(head[np.isfinite(head)])
+    rising, falling = (steps > 0).sum(), (steps < 0).sum()
+    if is_named and name != "t":  # newest first, or stuck: still no signal
+        return bool(min(rising, falling) <= 0.1 * len(steps))
+    return bool(rising and falling <= 0.01 * rising)
+
+
+def time_vector_of(array: Array, options: ReadOptions) -> TimeVector:
+    if not options.time_unit and (stated := cf_values.time_vector(array)):
+        return stated
+    times = TimeVector(array, coding=replace(cf_values.coding_of(array), valid=None))
+    first = times.at(0)
+    unit_texts = [entry.text for entry in array.entries() if re.fullmatch("units?|uom|unitstring", compact(entry.name))]
+    unit = (
+        options.time_unit or clock.time_unit_in(" ".join([*unit_texts, plain_name(array)])) or clock.epoch_unit(first)
+    )
+    if unit is None and 693_962 < first < 767_011 and "MATLAB_class" in array.attributes:
+        # A MATLAB datenum between 1900 and 2100: days, of which 719,529 had passed at 1970.
+        ns = round((first - 719_529) * 86_400e3) * 10**6
+        start = Start(ns, f"{array.path}, as MATLAB's datenum", inferred=True)
+        return replace(times, unit_seconds=86_400.0, start=start)
+    times.unit_seconds, times.unit_is_known = clock.UNIT_SECONDS[unit or "s"], unit is not None
+    if unit and clock.epoch_unit(first * times.unit_seconds) == "s":
+        times.start = Start(_since_1970(first, unit), f"{array.path}, as {unit} since 1970", inferred=True)
+    return times
+
+
+def pattern_of(array: Array, axis: int) -> Pattern | None:
+    """What the values of all its channels show it to be, if that is no signal."""
+    channels = array.size // max(array.shape[axis], 1)
+    if array.dtype.kind == "b":
+        return "two levels"
+    if channels > MAX_JUDGED_CHANNELS:
+        return None
+    found = patterns(as_channels(block, axis) for block in array.blocks(axis, HEAD_SAMPLES))
+    return found[0] if found and len(found) == channels else None
+
+
+def with_counters_carried(found: list[Series], recording: Recording, options: ReadOptions) -> list[Series]:
+    """Vectors without a unit that count or switch are no signals, provided that others are."""
+    signals = [series for series in found if series.role == "signal"]
+    if not 1 < len(signals) <= MAX_JUDGED_CHANNELS or options.dataset:
+        return found
+    unitless = [series for series in signals if series.unit.lower() in ("", "1", "count", "counts", "none")]
+    vectors = [series for series in unitless if series.array.is_vector]
+    carried = {series: kind for series in vectors if (kind := pattern_of(series.array, series.axis))}
+    if len(carried) == len(signals):
+        return found
+    report_carried({series.array.path: kind for series, kind in carried.items()}, recording, options)
+    for series in carried:
+        series.role = "events"
+    return found

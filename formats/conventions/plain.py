@@ -1,0 +1,332 @@
+"""Arrays that follow no convention. The largest is the signal and its longer axis is time, unless the file objects."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.arrays import (
+    as_channels,
+    given_axis,
+    longer_axis,
+    mixed_columns,
+    report_carried,
+    short_time_axis_warning,
+)
+from hofz.formats.conventions import cf, cf_values, naming
+from hofz.formats.facts import Fact, two_readings
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.trees.coding import linear
+from hofz.formats.trees.nodes import Array, Edits, Tree, joined, texts
+from hofz.formats.trees.rates import RateFinder
+from hofz.formats.trees.series import Change, Follower, Role, Series, TimeVector
+from hofz.formats.trees.tracks import shown
+from hofz.kernels.errors import FormatError
+
+_MIN_RIVAL_LENGTH = 100  # anything shorter is taken for settings, and passed over without a word
+_SAMPLE_POSITIONS = re.compile(r"latenc|onset|sample|ind(?:ex|ices)|idx|marker|event", re.IGNORECASE)
+
+
+def _family(array: Array) -> str:
+    """The same for trial{1} and trial{2}, or for run1/eeg and run2/eeg."""
+    return re.sub(r"\d+", "", array.path)
+
+
+def _check_channel_axis(tree: Tree, array: Array, axis: int) -> None:
+    """An axis whose coordinates are in metres or degrees is not time, however long it is."""
+    coordinate = tree.array(array.dimensions[axis]) if array.dimensions else None
+    unit = coordinate.entry("units").text if coordinate else ""
+    if coordinate and unit not in ("", "1") and not clock.time_unit_in(unit):
+        raise FormatError(
+            f"no axis of {array.path}, of shape {array.shape}, is time: the longest is {coordinate.path}, in {unit}. "
+            "To filter along one all the same, give --time-axis."
+        )
+
+
+class PlainArrays:
+    def __init__(self, tree: Tree, recording: Recording, options: ReadOptions) -> None:
+        self.tree, self.recording, self.options = tree, recording, options
+        self.rates = RateFinder(tree)
+        self.arrays = [array for array in tree.arrays if array.size > 1 and not cf.is_placeholder(array)]
+        self._at_old_rate: list[str] = []  # arrays that resampling leaves behind
+        self._vectors: dict[Array, TimeVector] = {}
+
+    def find(self) -> list[Series]:
+        reasons = self._asked_for() if self.options.dataset else self._signals()
+        signals = [self._series(array, reason) for array, reason in reasons.items()]
+        named = [array for array in self._named_in_channels() if array not in reasons]
+        signals += [self._series(array, "the option --channels") for array in named]
+        others = self._along_the_same_time(signals)
+        self._mention_the_rest(signals, others)
+        return signals + others
+
+    # Which arrays are signals
+
+    def _asked_for(self) -> dict[Array, str]:
+        wanted = (self.options.dataset or "").strip("/")
+        numeric = [array for array in self.tree.arrays if array.is_numeric and array.shape]
+        chosen = [array for array in numeric if array is self.tree.node(wanted)]
+        cells = [array for array in numeric if re.sub(r"\{\d+\}|\(\d+\)", "", array.path) == wanted and array.size > 1]
+        if not (chosen or cells):
+            largest = sorted(numeric, key=lambda array: -array.size)[:20]
+            names = ", ".join(array.path for array in largest) or "none"
+            raise FormatError(f"there is no numeric dataset {self.options.dataset!r}. It has: {names}.")
+        return dict.fromkeys(chosen or cells, "the option --dataset")
+
+    def _named_in_channels(self) -> list[Array]:
+        names = {item for item in self.options.channels or () if isinstance(item, str)}
+        names |= {re.sub(r"/\d+$", "", name) for name in names}
+        return [array for array in self.arrays if array.is_numeric and names & {array.path, array.name}]
+
+    @cached_property
+    def _time_arrays(self) -> list[Array]:
+        wanted = self.options.time_column
+        if wanted in (None, "none"):
+            return [array for array in self.arrays if naming.is_time_vector(array)]
+        found = [array for array in self.arrays if wanted in (array.name, array.path) and array.is_numeric]
+        if not found or not all(array.is_vector for array in found):
+            raise FormatError(f"there is no vector of numbers {wanted!r}. Check --time-column.")
+        return found
+
+    def _candidates(self) -> list[Array]:
+        """Largest first."""
+        times = set(self._time_arrays)
+        arrays = [
+            array
+            for array in self.arrays
+            if array.is_numeric
+            and array not in times
+            and not naming.is_flag_name(array.name)
+            and (array.path not in array.dimensions or not array.is_vector)
+        ]
+        return sorted(arrays, key=lambda array: -array.size)
+
+    def _signals(self) -> dict[Array, str]:
+        candidates = self._candidates()
+        largest = next((array for array in candidates if not naming.pattern_of(array, array.longest_axis)), None)
+        # A square wave or a ramp is the signal where nothing else is of comparable length.
+        judge_values = largest is not None and 10 * max(largest.shape) >= max(candidates[0].shape)
+        if not judge_values and candidates:
+            largest = candidates[0]
+        self._refuse_if_hidden(largest)
+        if largest is None:
+            return {}
+        reasons: dict[Array, str] = {}
+        sized_folders: dict[str, int] = {}
+        for array in candidates:
+            folder_largest = sized_folders.setdefault(array.folder, array.size)
+            is_long = max(array.shape) >= min(_MIN_RIVAL_LENGTH, max(largest.shape))
+            if array.size == largest.size:
+                reason = "the largest arrays"
+            elif self.rates.own(array) or self.rates.named_after(array):
+                reason = "arrays that state a rate"
+            elif _family(array) == _family(largest) and is_long:
+                reason = "arrays named like the largest"
+            elif array.size == folder_largest and array.folder and is_long and self.rates.in_folder(array.folder):
+                reason = "the largest arrays of groups that state a rate"
+            else:
+                continue
+            if array is largest or not (judge_values and naming.pattern_of(array, array.longest_axis)):
+                reasons[array] = reason
+        return {array: reasons[array] for array in self.arrays if array in reasons}
+
+    def _refuse_if_hidden(self, largest: Array | None) -> None:
+        """The next largest array is no substitute for a signal that cannot be read."""
+        hidden = max(self.tree.unreadable, key=lambda each: each.size, default=None)
+        if hidden and hidden.size > (largest.size if largest else 0):
+            other = f" To filter {largest.path} in its place, give --dataset." if largest else ""
+            raise FormatError(
+                f"its largest variable, {hidden.path}, is {hidden.kind}, which hofz does not read. "
+                f"Save its samples as a plain array.{other}"
+            )
+        if largest is None and (numeric := [array.path for array in self.arrays if array.is_numeric]):
+            raise FormatError(f"it holds only time, flags or coordinates: {shown(numeric)}. Choose with --dataset.")
+
+    # What holds for one of them
+
+    @cached_property
+    def _times_by_length(self) -> dict[int, list[Array]]:
+        found = defaultdict(list)
+        for array in self._time_arrays:
+            found[array.size].append(array)
+        return found
+
+    def _vector(self, array: Array) -> TimeVector:
+        if array not in self._vectors:
+            self._vectors[array] = naming.time_vector_of(array, self.options)
+        return self._vectors[array]
+
+    def _time_vectors(self, array: Array, lengths: set[int]) -> list[TimeVector]:
+        """Those of a fitting length that stand nearest to the array, and are named most like it."""
+
+        def nearness(times: Array) -> tuple[int, bool, bool, int]:
+            shared_folders = len(set(above) & set(self.tree.folders_above(times)))
+            same_numbers = re.findall(r"\d+", times.name) == re.findall(r"\d+", array.name)
+            shared_words = set(naming.plain_name(times).split()) & set(naming.plain_name(array).split())
+            return shared_folders, times.folder == array.folder, same_numbers, len(shared_words)
+
+        above = self.tree.folders_above(array)
+        fitting = [each for length in lengths for each in self._times_by_length.get(length, ()) if each is not array]
+        # A time vector in some other group counts only if the length is too large to fit by chance.
+        fitting = [each for each in fitting if each.folder in above or each.size == max(array.shape) > 50]
+        best = max(map(nearness, fitting), default=None)
+        return [self._vector(each) for each in fitting if nearness(each) == best]
+
+    def _time_vector(self, array: Array, axis: int) -> TimeVector | None:
+        vectors = self._time_vectors(array, {array.shape[axis]})
+        if len(vectors) < 2:
+            return vectors[0] if vectors else None
+        even = [each for each in vectors if each.timeline.fs] or vectors
+        even.sort(key=lambda each: (not each.start, not each.unit_is_known))
+        for other in even[1:]:
+            if not (even[0].timeline.fs and other.timeline.fs) or self.options.fs or self.rates.nearest(array):
+                continue
+            same_unit = even[0].unit_is_known == other.unit_is_known
+            if same_unit and abs(other.timeline.fs / even[0].timeline.fs - 1) > 0.01:
+                first, second = (f"{each.array.path} ({each.timeline.fs:.6g} Hz)" for each in (even[0], other))
+                raise two_readings(f"the time of {array.path}", first, second, "--time-column")
+        return even[0]
+
+    def _axis(self, array: Array) -> tuple[int, Fact]:
+        shape = array.shape
+
+        def stated(axis: int, source: object) -> tuple[int, Fact]:
+            return axis, Fact("time_axis", f"axis {axis}", "stated", str(source))
+
+        if array.is_vector:
+            if self.options.time_axis is None:
+                _check_channel_axis(self.tree, array, array.longest_axis)
+            return longer_axis(array.path, shape, self.recording)
+        if (given := given_axis(array.path, shape, self.options)) is not None:
+            return stated(given, "the option --time-axis")
+        for entry in (array.entry("time_axis"), self.tree.entry(joined(array.folder, "time_axis"))):
+            if np.size(entry.value) == 1 and entry.number in range(len(shape)):  # as hofz writes it
+                return stated(int(entry.number or 0), entry)
+        for name in ("DIMENSION_LABELS", "dims", "dimensions", "Dimensions", "axes"):
+            labels = re.split(r"[\s,:]+(?=\S)", ",".join(texts(array.attributes.get(name))))
+            timed = [axis for axis, label in enumerate(labels) if clock.is_time_name(label) or label == "samples"]
+            if len(labels) == len(shape) and len(timed) == 1:
+                return stated(timed[0], array.entry(name))
+        if fitted := self._axis_of_time_vector(array):
+            return fitted
+        axis, fact = longer_axis(array.path, shape, self.recording)
+        _check_channel_axis(self.tree, array, axis)
+        return axis, fact
+
+    def _axis_of_time_vector(self, array: Array) -> tuple[int, Fact] | None:
+        shape, longest = array.shape, array.longest_axis
+        # With three axes, a short time vector may as well give the start of each block or trial.
+        lengths = set(shape) if len([size for size in shape if size > 1]) == 2 else {shape[longest]}
+        times = max(self._time_vectors(array, lengths), key=lambda each: each.length, default=None)
+        if times is None or shape.count(times.length) > 1:
+            return None
+        axis, rates = shape.index(times.length), self.rates.nearest(array)
+        hz = self.options.fs or (rates[0].hz if rates else None)
+        if axis != longest and hz and times.mean_rate and not times.shows(times.mean_rate, hz):
+            first = f"axis {axis}, which {times.array.path} fits"
+            second = f"axis {longest}, in bursts at {hz:.10g} Hz"
+            raise two_readings(f"the time axis of {array.path}", first, second, "--time-axis")
+        return axis, Fact("time_axis", f"axis {axis}", "inferred", f"the length of {times.array.path}")
+
+    def _series(self, array: Array, reason: str) -> Series:
+        axis, axis_fact = self._axis(array)
+        series = Series(
+            array,
+            axis,
+            [Fact("signals", "", "inferred", reason), axis_fact],
+            unit=naming.unit_of(self.tree, array),
+            rates=self.rates.nearest(array),
+            times=self._time_vector(array, axis),
+            start=naming.start_near(self.tree, array),
+            coding=cf_values.coding_of(array, self.recording.format == "netcdf"),
+        )
+        if "YInc" in array.attributes and array.dtype.kind in "iu":  # a Keysight oscilloscope's counts
+            series.coding = linear([array.entry("YInc")], [array.entry("YOrg")])
+        if not series.rates and not series.times:
+            series.rates = self.rates.in_other_groups(array)
+        self._describe_channels(series)
+        series.restate = partial(self._restate, series)
+        return series
+
+    def _describe_channels(self, series: Series) -> None:
+        array, axis = series.array, series.axis
+        count = array.size // max(series.length, 1)
+        names, units = (texts(array.attributes.get(key)) for key in ("channel_names", "channel_units"))
+        if names and len(names) == count:
+            series.channel_names, series.channel_units = names, units if len(units) == count else None
+        blocks = (as_channels(block, axis) for block in array.blocks(axis, naming.HEAD_SAMPLES))
+        found = mixed_columns(blocks, count) if len(array.shape) == 2 else {}
+        flags = {row for row, name in enumerate(series.channel_names or ()) if not clock.is_signal_name(name)}
+        series.event_channels = frozenset(found) | (flags if len(flags | set(found)) < count else set())
+        report_carried({f"{array.path}/{row}": kind for row, kind in found.items()}, self.recording, self.options)
+        if found.get(0) == "ramp" and not series.times and axis == array.longest_axis:
+            unit = self.options.time_unit
+            times = TimeVector(array, clock.UNIT_SECONDS[unit or "s"], unit is not None, column=0)
+            # Whole numbers count samples as likely as they count time.
+            if not series.rates and (unit or times.at(1) - times.at(0) != round(times.at(1) - times.at(0))):
+                series.times = times
+
+    # The arrays that are no signals
+
+    def _along_the_same_time(self, signals: list[Series]) -> list[Series]:
+        """What stands beside a signal and is as long. It is not filtered, but must be resampled with it."""
+        taken = {series.array for series in signals} | {series.times.array for series in signals if series.times}
+        found = []
+        for series in signals:
+            homes = {series.array.folder, series.times.array.folder if series.times else series.array.folder}
+            beside = [node for folder in homes for node in self.tree.members.get(folder, ()) if node not in taken]
+            for array in beside:
+                if not isinstance(array, Array) or series.length < 2 or series.length not in array.shape:
+                    continue
+                if series.length < 32 and not (array.is_vector and series.times):  # it may fit by chance
+                    continue
+                taken.add(array)
+                axis = series.axis if array.shape == series.array.shape else array.shape.index(series.length)
+                pattern = naming.pattern_of(array, axis) if array.dtype.kind in "biuf" else None
+                if array in self._time_arrays or (pattern == "ramp" and array.is_vector):
+                    series.followers.append(Follower(array, axis, "times"))
+                elif not (array.is_numeric or pattern) or cf.is_placeholder(array):
+                    series.followers.append(Follower(array, axis, "labels"))
+                else:
+                    role: Role = "events" if pattern or naming.is_flag_name(array.name) else "left_out"
+                    coding = cf_values.coding_of(array, self.recording.format == "netcdf")
+                    timing = Series(array, axis, [], role, False, rates=series.rates, times=series.times)
+                    found.append(
+                        replace(timing, unit=naming.unit_of(self.tree, array), start=series.start, coding=coding)
+                    )
+        return found
+
+    def _mention_the_rest(self, signals: list[Series], others: list[Series]) -> None:
+        """Arrays that could be signals too are not passed over in silence."""
+        if not signals:
+            return
+        known = {series.array for series in signals + others}
+        known |= {follower.array for series in signals for follower in series.followers}
+        shortest = max(min(series.length for series in signals) // 10, _MIN_RIVAL_LENGTH)
+        channel_counts = {size for series in signals for size in series.other_axes}
+        unknown = [array for array in self._candidates() if array not in known]
+        rivals = [array.path for array in unknown if shortest <= max(array.shape) not in channel_counts]
+        beside = [series.array.path for series in others if series.role == "left_out"]
+        if (rivals or beside) and not (self.options.dataset or self.options.channels):
+            self.recording.warnings.append(f"not filtered: {shown(beside + rivals)}. To filter one, give --dataset.")
+        numeric = (array for array in self.tree.arrays if array.is_numeric and array not in known)
+        positions = [array.path for array in numeric if _SAMPLE_POSITIONS.search(array.name) and array.size]
+        self._at_old_rate = list(dict.fromkeys(rivals + positions))
+
+    def _restate(self, series: Series, change: Change, edits: Edits) -> None:
+        if not change.resampled:
+            return
+        if change.new.length <= max(series.other_axes, default=0) > 1:
+            if self.recording.format == "mat":
+                self.recording.warnings.append(short_time_axis_warning(series.array.path, series.axis))
+            else:
+                edits.set(series.array.entry("time_axis"), np.int32(series.axis))
+        if unchanged := [path for path in self._at_old_rate if path not in edits.arrays]:
+            self.recording.warnings.append(
+                f"not resampled, so any samples or sample numbers in them are at the old rate: {shown(unchanged)}."
+            )

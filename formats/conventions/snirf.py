@@ -1,0 +1,75 @@
+"""SNIRF, for near-infrared spectroscopy. Each `data` and `aux` group has `dataTimeSeries`, time first, and `time`."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.conventions import naming
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.trees.coding import linear
+from hofz.formats.trees.nodes import Array, Edits, Entry, Tree
+from hofz.formats.trees.rates import Rate
+from hofz.formats.trees.series import Change, Series, Start, TimeVector, defined_by
+from hofz.kernels.errors import FormatError
+
+_SAMPLES = re.compile(r"(?P<recording>nirs\d*)/(?P<kind>data|aux)\d*/dataTimeSeries")
+
+
+def _restate_spacing(time: Array, change: Change, edits: Edits) -> None:
+    if change.resampled:
+        start, spacing = time.whole().ravel().astype(float)
+        delay = change.delay_seconds * (change.old.fs or 0) * spacing
+        edits.set(Entry(time), np.array([start + delay, spacing / change.factor]))
+
+
+def _start(tree: Tree, tags: str, seconds: float) -> Start | None:
+    date, time = (tree.entry(f"{tags}/Measurement{part}").text for part in ("Date", "Time"))
+    ns = clock.parse_iso(f"{date}T{time}")
+    if ns is None or not abs(seconds) < 1e8:  # some instruments count from 1970 instead
+        return None
+    return Start(ns + round(seconds * 1e9), f"{tags}/MeasurementDate and MeasurementTime")
+
+
+def _series(tree: Tree, data: Array, tags: str, options: ReadOptions) -> Series:
+    time = tree.array(f"{data.folder}/time")
+    if time is None or not time.is_numeric or not time.size:
+        raise FormatError(f"{data.folder} has no time, which SNIRF requires.")
+    # The specification puts time first, but MATLAB writers that forget to transpose put it last.
+    axis = 1 if data.shape[0] != time.size and data.shape[1:] == (time.size,) else 0
+    unit = options.time_unit or clock.time_unit_in(tree.entry(f"{tags}/TimeUnit").text) or "s"
+    times = TimeVector(time, clock.UNIT_SECONDS[unit])
+    series = Series(data, axis, defined_by("SNIRF's dataTimeSeries", axis))
+    series.start = _start(tree, tags, times.at(0) * times.unit_seconds)
+    if time.size == series.length:
+        series.times, series.times_are_defined = times, True
+    elif time.size == 2 and times.at(1) > 0:  # the start and the spacing
+        series.rates, series.rates_are_defined = [Rate(1 / (times.at(1) * times.unit_seconds), Entry(time), 0)], True
+        series.restate = partial(_restate_spacing, time)
+    else:
+        series.refusal = f"{time.path} has {time.size:,} values for {series.length:,} samples. Give fs (--fs)."
+    return series
+
+
+def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]:
+    found = []
+    for data in tree.arrays if tree.array("formatVersion") else ():
+        place = _SAMPLES.fullmatch(data.path)
+        if not place or not data.is_numeric or data.size < 2:
+            continue
+        series = _series(tree, data, f"{place['recording']}/metaDataTags", options)
+        if place["kind"] == "aux":  # accelerometers, triggers and the like
+            is_event = naming.is_flag_name(tree.entry(f"{data.folder}/name").text) or naming.pattern_of(
+                data, series.axis
+            )
+            series.role, series.unit = "events" if is_event else "left_out", tree.entry(f"{data.folder}/dataUnit").text
+        else:
+            count = data.size // series.length
+            units = [tree.entry(f"{data.folder}/measurementList{row + 1}/dataUnit").text for row in range(count)]
+            series.channel_units = units
+            series.coding = linear([], [tree.entry(f"{data.folder}/dataOffset")])
+        found.append(series)
+    return sorted(found, key=lambda series: series.role != "signal")

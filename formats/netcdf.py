@@ -1,0 +1,121 @@
+"""NetCDF. Version 4 is HDF5 with dimension scales, and goes through h5py; version 3 has a module of its own."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from hofz.formats import netcdf3
+from hofz.formats.blocks import Encoder, require_real
+from hofz.formats.conventions import read_tree
+from hofz.formats.model import BLOCK_SAMPLES, Output, ReadOptions, Recording, Track
+from hofz.formats.trees.rewriting import edits_for
+from hofz.kernels.errors import FormatError
+
+_MAX_VARIABLES = 256  # more channels become one variable with a dimension of channels
+
+
+def read(recording: Recording, options: ReadOptions) -> None:
+    with recording.path.open("rb") as file:
+        signature = file.read(4)
+    if signature not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        from hofz.formats import hdf5
+
+        hdf5.read(recording, options)
+        return
+    tree, header = netcdf3.read(recording, options)
+    read_tree(tree, recording, options)
+    recording.native = tree, header
+
+
+def write(output: Output) -> None:
+    if isinstance(output.native, tuple):
+        tree, header = output.native
+        netcdf3.write(output.path, header, tree, edits_for(output, tree))
+        return
+    import h5py
+
+    from hofz.formats import hdf5
+
+    if output.native:
+        hdf5.rewrite(output)
+        return
+    with h5py.File(output.path, "w", locking=False, track_order=True) as file:
+        file.attrs["Conventions"] = np.bytes_("CF-1.8")
+        times: dict[tuple[float | None, int, int | None], Any] = {}
+        for track in output.tracks:
+            require_real(output, track)
+            if not track.length:
+                raise FormatError("a NetCDF dimension cannot be empty. Write hdf5.")
+            grid = (track.fs, track.length, track.start_ns)
+            if grid not in times:
+                times[grid] = _add_time(file, track)
+            _add_channels(output, file, track, times[grid])
+
+
+def _free_name(file: Any, wanted: str) -> str:
+    name = re.sub(r"\W", "_", wanted, flags=re.ASCII)[:200]
+    name = name if name[:1].isalpha() else f"x{name}"
+    return next(each for each in (name, *(f"{name}_{n}" for n in range(1, len(file) + 2))) if each not in file)
+
+
+def _add_dimension(file: Any, name: str, length: int) -> Any:
+    """One without a coordinate variable. The NetCDF library knows it by this text."""
+    dimension = file.create_dataset(_free_name(file, name), (length,), "f4")
+    dimension.make_scale(f"This is a netCDF dimension but not a netCDF variable.{length:10d}")
+    return dimension
+
+
+def _add_time(file: Any, track: Track) -> Any:
+    if not track.fs:
+        return _add_dimension(file, "time", track.length)
+    time = file.create_dataset(_free_name(file, "time"), (track.length,), "f8")
+    time.make_scale(time.name[1:])
+    whole_seconds, fraction_ns = divmod(track.start_ns or 0, 10**9)
+    for first in range(0, track.length, BLOCK_SAMPLES):
+        samples = np.arange(first, min(first + BLOCK_SAMPLES, track.length))
+        time[first : first + BLOCK_SAMPLES] = fraction_ns * 1e-9 + samples / track.fs
+    epoch = str(np.datetime64(whole_seconds, "s")).replace("T", " ")
+    time.attrs["units"] = np.bytes_("s" if track.start_ns is None else f"seconds since {epoch}")
+    time.attrs["axis"] = np.bytes_("T")
+    return time
+
+
+def _add_channels(output: Output, file: Any, track: Track, time: Any) -> None:
+    encode = Encoder(output, track)
+    # Without a mark of its own, a variable has NetCDF's default one, which is a valid sample of a full-scale integer.
+    fill = np.full(1, np.nan if encode.dtype.kind == "f" else np.iinfo(encode.dtype).min, encode.dtype)
+
+    def add(name: str, unit: str, scales: list[Any]) -> Any:
+        shape = [len(scale) for scale in scales]
+        variable = file.create_dataset(_free_name(file, name), shape, encode.dtype, fillvalue=fill[0])
+        for axis, scale in enumerate(scales):
+            variable.dims[axis].attach_scale(scale)
+        attributes = {"long_name": name, "units": unit, "sample_rate": track.fs}
+        variable.attrs.update({key: value for key, value in attributes.items() if value})
+        if encode.dtype.kind == "f" or encode.bits:
+            variable.attrs["_FillValue"] = fill
+        return variable
+
+    is_matrix = len(track.channels) > _MAX_VARIABLES
+    if is_matrix:
+        units = {channel.unit for channel in track.channels}
+        variables = [
+            add(
+                "data",
+                units.pop() if len(units) == 1 else "",
+                [_add_dimension(file, "channel", len(track.channels)), time],
+            )
+        ]
+    else:
+        variables = [add(channel.name, channel.unit, [time]) for channel in track.channels]
+    start = 0
+    for block in track.blocks():
+        stored = encode(block)
+        if encode.bits:
+            stored = np.where(np.isnan(block), fill, np.maximum(stored, fill + 1))
+        for variable, values in zip(variables, [stored] if is_matrix else stored, strict=True):
+            variable[..., start : start + block.shape[1]] = values
+        start += block.shape[1]

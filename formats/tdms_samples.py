@@ -1,0 +1,91 @@
+"""Ranges of TDMS channels, in time that grows only with the file's size.
+
+npTDMS unpacks a whole chunk for each range, and of interleaved data every channel of it. Where that would be done over
+and over, the file is unpacked once into a temporary one, channel after channel.
+"""
+
+from __future__ import annotations
+
+import io
+import struct
+import tempfile
+import threading
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+import nptdms
+import numpy as np
+
+from hofz.formats.model import Recording
+from hofz.kernels.budget import require_memory
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+_LEAD_IN_BYTES = 28
+_INTERLEAVED, _BIG_ENDIAN, _DAQMX = 1 << 5, 1 << 6, 1 << 7  # flags of a segment
+_SMALL_BYTES = 1 << 25
+_FEW_CHANNELS = 4
+
+
+def _survey(path: Path) -> tuple[int, bool]:
+    """The size of the largest segment, and whether any is interleaved."""
+    size, position, largest, interleaved = path.stat().st_size, 0, 0, False
+    with path.open("rb", buffering=0) as file:
+        while position + _LEAD_IN_BYTES <= size:
+            file.seek(position)
+            lead_in = file.read(_LEAD_IN_BYTES)
+            (flags,) = struct.unpack_from("<I", lead_in, 4)
+            (length,) = struct.unpack_from(">Q" if flags & _BIG_ENDIAN else "<Q", lead_in, 12)
+            largest = max(largest, min(length, size - position))
+            interleaved |= bool(flags & (_INTERLEAVED | _DAQMX))
+            position += _LEAD_IN_BYTES + length
+    return largest, interleaved
+
+
+class Samples:
+    def __init__(self, file: Any, recording: Recording) -> None:
+        self._recording, self._lock = recording, threading.Lock()
+        self._segment_bytes, self._interleaved = _survey(recording.path)
+        channels = [channel for group in file.groups() for channel in group.channels()]
+        self._offsets: dict[str, int] = {}  # of each channel in the temporary file
+        if self._segment_bytes > _SMALL_BYTES or (self._interleaved and len(channels) > _FEW_CHANNELS):
+            position = 0
+            for channel in channels:
+                if channel.dtype.kind in "iufc":
+                    self._offsets[channel.path] = position
+                    position += len(channel) * channel.dtype.itemsize
+        self._channels = [channel for channel in channels if channel.path in self._offsets]
+        self._unpacked = dict.fromkeys(self._offsets, 0)
+        self._chunks = self._read_chunks()
+        recording.resources.callback(self._chunks.close)
+        self._spool = recording.resources.enter_context(tempfile.TemporaryFile()) if self._offsets else io.BytesIO()  # noqa: SIM115
+
+    def _read_chunks(self) -> Generator[Any]:
+        """From a file of their own, since npTDMS counts on its position staying where it was."""
+        with nptdms.TdmsFile.open(self._recording.path) as file:
+            yield from file.data_chunks()
+
+    def _unpack_chunk(self) -> None:
+        self._recording.checkpoint()
+        if self._interleaved:
+            what = f"{self._recording.path.name}: an interleaved segment is unpacked whole, which"
+            require_memory(3 * self._segment_bytes, what, "Defragment the file, or log shorter segments.")
+        chunk = next(self._chunks, None)
+        if chunk is None:
+            raise FormatError("it ends too early.")
+        for channel in self._channels:
+            values = np.ascontiguousarray(chunk[channel.group_name][channel.name][:], channel.dtype)
+            values = values[: len(channel) - self._unpacked[channel.path]]
+            self._spool.seek(self._offsets[channel.path] + self._unpacked[channel.path] * values.itemsize)
+            self._spool.write(values.view(np.uint8).data)
+            self._unpacked[channel.path] += len(values)
+
+    def read(self, channel: Any, axis: int, start: int, stop: int) -> Host:
+        with self._lock:
+            if channel.path not in self._offsets:
+                return np.asarray(channel.read_data(start, stop - start))
+            while self._unpacked[channel.path] < stop:
+                self._unpack_chunk()
+            self._spool.seek(self._offsets[channel.path] + start * channel.dtype.itemsize)
+            return np.frombuffer(self._spool.read((stop - start) * channel.dtype.itemsize), channel.dtype)

@@ -1,0 +1,99 @@
+"""Between stored numbers and physical values: a scale, an offset, and the marks of missing samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hofz.formats.facts import Fact
+from hofz.formats.trees.nodes import Entry
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+
+@dataclass(frozen=True)
+class Coding:
+    """physical = stored * scale + offset. Each of the two is one number, or a column with one for each channel."""
+
+    scale: float | Host = 1.0
+    offset: float | Host = 0.0
+    unsigned: bool = False  # signed integers stand for unsigned ones
+    marks: tuple[float, ...] = ()  # stored values that mean "missing"; the first is the one that is written
+    valid: tuple[float, float] | None = None  # stored values outside are missing
+    factors: tuple[Entry, ...] = ()  # where the file states the scale
+    offsets: tuple[Entry, ...] = ()
+    can_mark: bool = False  # whether an output may name its own mark, as _FillValue
+    facts: list[Fact] = field(default_factory=list)
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool(np.any(self.scale != 1) or np.any(self.offset != 0))
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        if not (self.is_scaled or self.unsigned or self.marks or self.valid) or stored.kind == "c":
+            return stored
+        # An offset can be far larger than the signal, and would cost single precision its digits.
+        return np.dtype("f4" if stored.kind == "f" and stored.itemsize <= 4 and not np.any(self.offset) else "f8")
+
+    def decode(self, stored: Host) -> Host:
+        """`stored` is (channels, samples)."""
+        if not (self.is_scaled or self.unsigned or self.marks or self.valid):
+            return stored
+        dtype = self.dtype(stored.dtype)
+        if self.unsigned:
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
+        values = stored.astype(dtype)
+        if self.is_scaled:
+            values *= self.scale
+            values += self.offset
+        for mark in self.marks:
+            values[stored == mark] = np.nan
+        if self.valid:
+            values[(stored < self.valid[0]) | (stored > self.valid[1])] = np.nan
+        return values
+
+    def unscaled(self, values: Host) -> Host:
+        return (values - self.offset) / self.scale if self.is_scaled else values
+
+    def encode(self, values: Host, dtype: np.dtype) -> Host:
+        """The inverse of `decode`, for values that came from it. Without a mark, integers hold 0 for a gap."""
+        if values.dtype.kind != "f":
+            return values.astype(dtype)
+        stored = self.unscaled(values)
+        if self.marks or dtype.kind != "f":
+            stored = np.where(np.isnan(stored), self.marks[0] if self.marks else 0, stored)
+        if dtype.kind == "f":
+            return stored.astype(dtype)
+        whole = np.rint(stored)
+        return whole.astype(dtype.str.replace("i", "u")).view(dtype) if self.unsigned else whole.astype(dtype)
+
+
+def _shown(value: float | Host) -> str:
+    return f"{np.ravel(value)[0]:.10g}" if np.ptp(value) == 0 else f"{np.min(value):.6g} to {np.max(value):.6g}"
+
+
+def linear(factors: list[Entry], offsets: list[Entry]) -> Coding:
+    """The product of the factors that the file has, plus the sum of the offsets."""
+    factors = [entry for entry in factors if entry.value is not None]
+    offsets = [entry for entry in offsets if entry.value is not None]
+    scale: float | Host = 1.0
+    offset: float | Host = 0.0
+    for entry in factors:
+        scale = scale * _numbers(entry)
+    for entry in offsets:
+        offset = offset + _numbers(entry)
+    coding = Coding(scale, offset, factors=tuple(factors), offsets=tuple(offsets))
+    if coding.is_scaled:
+        formula = f"stored * {_shown(scale)}" + (f" + {_shown(offset)}" if np.any(offset) else "")
+        coding.facts.append(Fact("scale", formula, "stated", " and ".join(map(str, factors + offsets))))
+    return coding
+
+
+def _numbers(entry: Entry) -> float | Host:
+    if entry.number is not None:
+        return float(entry.number)
+    values = np.asarray(entry.value)
+    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
+        raise FormatError(f"{entry} should scale the samples, but is no finite number.")
+    return values.astype(float).reshape(-1, 1)

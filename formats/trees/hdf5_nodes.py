@@ -1,0 +1,216 @@
+"""An HDF5 file as a tree. A table's fields are arrays of their own, and a MAT 7.3 file looks as it does in MATLAB."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hofz.formats.trees.nodes import Array, Node, Tree, Unreadable, along, joined, scalar
+from hofz.kernels.budget import require_memory
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+_MAX_CELLS = 100_000
+_MAX_DEPTH = 50
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where the file keeps an array of the tree."""
+
+    path: str
+    field: str | None = None
+    transposed: bool = False
+
+
+def _walk(group: Any, folder: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Every member once. Anything that could reach another file is refused before it is followed."""
+    for name in group:
+        link, path = group.get(name, getlink=True), joined(folder, name)
+        if not isinstance(link, h5py.HardLink | h5py.SoftLink):
+            raise FormatError(f"{path} is an external link, which is never followed. Copy its data into the file.")
+        item = link if isinstance(link, h5py.SoftLink) else group[name]
+        if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
+            raise FormatError(f"{path} keeps its data in an external file, which is never opened. Copy the data in.")
+        yield path, item
+        if isinstance(item, h5py.Group) and item.id not in seen:
+            seen.add(item.id)
+            yield from _walk(item, path, seen)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    found = {}
+    for name in item.attrs:
+        try:
+            value = item.attrs[name]
+        except (OSError, TypeError, ValueError):  # types that h5py cannot read say nothing about the signals
+            continue
+        found[name] = "" if isinstance(value, h5py.Empty) else value
+    return found
+
+
+def holds_references(dtype: np.dtype) -> bool:
+    if dtype.names:
+        return any(holds_references(dtype[name]) for name in dtype.names)
+    if isinstance(element := h5py.check_vlen_dtype(dtype), np.dtype):
+        return holds_references(element)
+    return h5py.check_ref_dtype(dtype.base) is not None
+
+
+def _read(dataset: Any, field: str | None, axis: int, start: int, stop: int) -> Host:
+    if dataset.chunks:
+        chunk_bytes = int(np.prod(dataset.chunks)) * dataset.dtype.itemsize
+        require_memory(3 * chunk_bytes, f"input: a chunk of {dataset.name}", "Repack the file with smaller chunks.")
+    source = dataset.fields(field) if field else dataset
+    return np.asarray(source[along(axis, start, stop) if dataset.shape else ()])
+
+
+def _read_matlab(dataset: Any, axis: int, start: int, stop: int) -> Host:
+    values = _read(dataset, None, len(dataset.shape) - 1 - axis, start, stop).T
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+class Hdf5File:
+    def __init__(self, file: Any, is_matlab: bool) -> None:
+        self.file = file
+        self.members = dict(_walk(file, "", {file.id}))
+        self.locations: dict[str, Location] = {}
+        self._paths = {file.id: ""}  # the first path of each object
+        self._unreadable: list[Unreadable] = []
+        links = {}
+        for path, item in self.members.items():
+            if isinstance(item, h5py.SoftLink):
+                links[path] = (
+                    item.path if item.path.startswith("/") else joined(path.rpartition("/")[0], item.path)
+                ).strip("/")
+            elif self._paths.setdefault(item.id, path) != path:
+                links[path] = self._paths[item.id]
+        nodes = self._matlab_group(file, "", 0) if is_matlab else self._nodes(links)
+        self.tree = Tree([Node("", "", partial(_attributes, file)), *nodes])
+        self.tree.links, self.tree.unreadable, self.tree.target_of = links, self._unreadable, self.target_of
+
+    def target_of(self, reference: Any) -> str | None:
+        try:
+            return self._paths.get(self.file[reference].id) if reference else None
+        except (KeyError, ValueError, OSError):  # what it pointed to was deleted
+            return None
+
+    def _nodes(self, links: dict[str, str]) -> Iterator[Node]:
+        for path, item in self.members.items():
+            folder, _, name = path.rpartition("/")
+            if path in links:
+                continue
+            if not isinstance(item, h5py.Dataset) or item.shape is None:
+                yield Node(folder, name, partial(_attributes, item))
+                continue
+            dtype = item.dtype
+            is_table = dtype.names and item.shape and not holds_references(dtype) and "DIMENSION_LIST" not in item.attrs
+            if is_table:
+                yield Node(folder, name, partial(_attributes, item))
+                yield from self._fields(path, item)
+                continue
+            if isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not holds_references(dtype) and item.size:
+                size = item.size * len(item[(0,) * item.ndim])
+                self._unreadable.append(Unreadable(path, size, "a list of arrays of varying length"))
+            yield Array(
+                folder,
+                name,
+                partial(_attributes, item),
+                shape=item.shape + dtype.shape,
+                dtype=dtype.base,
+                read=partial(_read, item, None),
+                chunks=item.chunks,
+                dimensions=self._dimensions(path, item),
+            )
+
+    def _fields(self, path: str, table: Any) -> Iterator[Array]:
+        for name in table.dtype.names:
+            field = table.dtype[name]
+            self.locations[joined(path, name)] = Location(path, name)
+            if field.names and table.size > 1:
+                self._unreadable.append(Unreadable(joined(path, name), table.size * len(field.names), "a nested table"))
+            read = partial(_read_field, table, name)
+            yield Array(path, name, shape=table.shape + field.shape, dtype=field.base, read=read)
+
+    def _dimensions(self, path: str, dataset: Any) -> tuple[str, ...]:
+        """The path of each axis's dimension scale."""
+        if "DIMENSION_LIST" in dataset.attrs:
+            scales = dataset.attrs["DIMENSION_LIST"]
+            return tuple((self.target_of(each[0]) or "") if len(each) else "" for each in scales)
+        if dataset.shape and scalar(dataset.attrs.get("CLASS", "")) == "DIMENSION_SCALE":
+            return (path, *[""] * (len(dataset.shape) - 1))
+        return ()
+
+    # MAT 7.3: a struct is a group, and a cell is a reference into the group #refs#.
+
+    def _matlab_group(self, group: Any, path: str, depth: int) -> Iterator[Node]:
+        for name in group:
+            if name.startswith("#") or isinstance(group.get(name, getlink=True), h5py.SoftLink):
+                continue
+            item = group[name]
+            is_struct_array = (
+                isinstance(item, h5py.Dataset) and holds_references(item.dtype) and "MATLAB_class" not in item.attrs
+            )
+            if is_struct_array:  # each field lists its value in every element
+                for number, element in self._cells(item):
+                    yield from self._matlab_value(element, f"{path}({number})", name, depth)
+            else:
+                yield from self._matlab_value(item, path, name, depth)
+
+    def _cells(self, dataset: Any) -> Iterator[tuple[int, Any]]:
+        if dataset.size > _MAX_CELLS:
+            self._unreadable.append(Unreadable(dataset.name[1:], dataset.size, "a very long cell or struct array"))
+            return
+        for number, reference in enumerate(dataset[...].ravel(), 1):
+            if self.target_of(reference):
+                yield number, self.file[reference]
+
+    def _matlab_value(self, item: Any, folder: str, name: str, depth: int) -> Iterator[Node]:
+        path, kind = joined(folder, name), scalar(item.attrs.get("MATLAB_class", ""))
+        if depth > _MAX_DEPTH or len(self.locations) > 10 * _MAX_CELLS:
+            raise FormatError("its cells and structs are nested too deeply, or in a circle.")
+        if "MATLAB_object_decode" in item.attrs:  # its contents lie among the references, with no name
+            sizes = [
+                each.size or 0
+                for at, each in self.members.items()
+                if at.startswith("#") and isinstance(each, h5py.Dataset)
+            ]
+            if kind not in ("string", "datetime", "categorical", "function_handle"):
+                self._unreadable.append(Unreadable(path, max(sizes, default=0), f"a MATLAB {kind} object"))
+        elif "MATLAB_sparse" in item.attrs:
+            self._unreadable.append(Unreadable(path, item["data"].size if "data" in item else 0, "a sparse matrix"))
+        elif isinstance(item, h5py.Group):
+            yield Node(folder, name)
+            yield from self._matlab_group(item, path, depth + 1)
+        elif not isinstance(item, h5py.Dataset) or not item.shape or "MATLAB_empty" in item.attrs:
+            return
+        elif holds_references(item.dtype):
+            for number, element in self._cells(item):
+                yield from self._matlab_value(element, folder, f"{name}{{{number}}}", depth + 1)
+        elif kind == "char":
+            if item.size < 1000:
+                text = np.array([item[...].astype("<u2").tobytes().decode("utf-16-le", "replace")])
+                yield Array(folder, name, shape=(1,), dtype=text.dtype, read=lambda *_: text)
+        else:
+            self.locations[path] = Location(self._paths[item.id], transposed=True)
+            dtype = np.result_type(item.dtype[0], 1j) if item.dtype.names else item.dtype
+            yield Array(
+                folder,
+                name,
+                partial(_attributes, item),
+                shape=item.shape[::-1],
+                dtype=np.dtype(bool) if kind == "logical" else dtype,
+                read=partial(_read_matlab, item),
+                chunks=item.chunks and item.chunks[::-1],
+            )
+
+
+def _read_field(table: Any, name: str, axis: int, start: int, stop: int) -> Host:
+    if axis < len(table.shape):
+        return _read(table, name, axis, start, stop)
+    return _read(table, name, 0, 0, len(table))[along(axis, start, stop)]  # an axis within each row

@@ -1,0 +1,257 @@
+"""A file as groups, arrays and attributes, whatever its format, and the edits that turn it into an output."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hofz.formats.model import BLOCK_SAMPLES
+from hofz.kernels.protocol import Host
+
+NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+
+
+def scalar(value: Any) -> Any:
+    """A number or text, however it is wrapped; None for anything else."""
+    array = np.asarray(value)
+    item = array.item() if array.size == 1 and array.dtype.kind in "iufSUO" else None
+    return item.decode(errors="replace") if isinstance(item, bytes) else item
+
+
+def texts(value: Any) -> list[str]:
+    """Each item of an array of strings."""
+    return [] if value is None else [str(scalar(item)).strip() for item in np.ravel(value)]
+
+
+def joined(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
+@dataclass(eq=False)
+class Node:
+    """A group. The root's folder and name are empty."""
+
+    folder: str
+    name: str
+    load_attributes: Callable[[], Mapping[str, Any]] = dict
+
+    @property
+    def path(self) -> str:
+        return joined(self.folder, self.name)
+
+    @cached_property
+    def attributes(self) -> Mapping[str, Any]:
+        return self.load_attributes()
+
+    def entry(self, attribute: str) -> Entry:
+        return Entry(self, attribute)
+
+    def entries(self) -> list[Entry]:
+        return [Entry(self, name) for name in self.attributes]
+
+
+@dataclass(eq=False, kw_only=True)
+class Array(Node):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[int, int, int], Host]  # (axis, start, stop): that range of one axis, and all of the others
+    chunks: tuple[int, ...] | None = None
+    dimensions: tuple[str, ...] = ()  # a name for each axis, where the file gives them
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "iufc"
+
+    @property
+    def longest_axis(self) -> int:
+        return int(np.argmax(self.shape))
+
+    @property
+    def is_vector(self) -> bool:
+        return self.size == max(self.shape, default=0)
+
+    def whole(self) -> Host:
+        return self.read(0, 0, self.shape[0] if self.shape else 1)
+
+    def blocks(self, axis: int, samples: int | None = None) -> Iterator[Host]:
+        length = self.shape[axis]
+        samples = samples or max(BLOCK_SAMPLES * length // max(self.size, 1), 1)
+        if self.chunks:  # whole chunks, or each would be unpacked many times
+            samples = max(samples // self.chunks[axis], 1) * min(self.chunks[axis], 16 * samples)
+        for first in range(0, length, samples):
+            yield self.read(axis, first, min(first + samples, length))
+
+
+def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, slice(start, stop))
+
+
+def sliced(data: Any) -> Callable[[int, int, int], Host]:
+    """`Array.read` for anything that is indexed as NumPy's arrays are."""
+    return lambda axis, start, stop: np.asarray(data[along(axis, start, stop) if data.shape else ()])
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The place of a small value: an attribute, or a whole array. There need not be anything there."""
+
+    node: Node
+    attribute: str | None = None
+
+    def __str__(self) -> str:
+        if self.attribute is None:
+            return f"the variable {self.node.path}"
+        return f"the attribute {self.node.path or '/'}@{self.attribute}"
+
+    @property
+    def name(self) -> str:
+        return self.attribute or self.node.name
+
+    @property
+    def value(self) -> Any:
+        if self.attribute is not None:
+            return self.node.attributes.get(self.attribute)
+        return self.node.whole() if isinstance(self.node, Array) else None
+
+    @property
+    def text(self) -> str:
+        value = scalar(self.value)
+        return value.strip(" \0") if isinstance(value, str) else ""
+
+    @property
+    def number(self) -> float | None:
+        """Its one finite number, also where that is written as text."""
+        stored = self.value
+        value = scalar(stored)
+        if isinstance(value, float) and np.asarray(stored).dtype.itemsize == 4:
+            value = float(str(np.float32(value)))  # 0.001, and not 0.0010000000475
+        if isinstance(value, str):
+            value = float(value) if NUMBER.fullmatch(value.strip(" \0")) else None
+        return value if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Something that may hold the signal, in a form that hofz does not read."""
+
+    path: str
+    size: int  # in values, roughly
+    kind: str  # such as "a MATLAB object"
+
+
+class Tree:
+    def __init__(self, nodes: Iterable[Node]) -> None:
+        self.nodes = {node.path: node for node in nodes}
+        self.links: dict[str, str] = {}  # other paths of the same nodes
+        self.unreadable: list[Unreadable] = []
+        self.target_of: Callable[[Any], str | None] = lambda _: None  # the path that a stored reference points to
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [node for node in self.nodes.values() if isinstance(node, Array)]
+
+    @cached_property
+    def members(self) -> Mapping[str, list[Node]]:
+        """What each group holds, by the group's path."""
+        found = defaultdict(list)
+        for node in self.nodes.values():
+            if node.path:
+                found[node.folder].append(node)
+        return found
+
+    def node(self, path: str) -> Node:
+        """What stands at a path; an empty group if nothing does."""
+        folder, _, name = path.rpartition("/")
+        return self.nodes.get(self.links.get(path, path)) or Node(folder, name)
+
+    def array(self, path: str) -> Array | None:
+        node = self.node(path)
+        return node if isinstance(node, Array) else None
+
+    def entry(self, path: str, attribute: str | None = None) -> Entry:
+        return Entry(self.node(path), attribute)
+
+    def entries_in(self, folder: str) -> list[Entry]:
+        """A group's attributes, and its arrays of one value."""
+        singles = [node for node in self.members.get(folder, ()) if isinstance(node, Array) and node.size == 1]
+        return self.node(folder).entries() + [Entry(node) for node in singles]
+
+    def folders_above(self, node: Node) -> list[str]:
+        """From its own group up to the root."""
+        folders = [node.folder]
+        while folders[-1]:
+            folders.append(self.node(folders[-1]).folder)
+        return folders
+
+
+@dataclass(frozen=True)
+class NewArray:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    axis: int
+    blocks: Iterable[Host]  # consecutive ranges of that axis
+
+    def placed_blocks(self) -> Iterator[tuple[int, int, Host]]:
+        """Each block with its start and stop."""
+        start = 0
+        for block in self.blocks:
+            stop = start + block.shape[self.axis]
+            if stop > start:
+                yield start, stop, block
+            start = stop
+
+    def whole(self) -> Host:
+        out = np.empty(self.shape, self.dtype)
+        for start, stop, block in self.placed_blocks():
+            out[along(self.axis, start, stop)] = block
+        return out
+
+
+@dataclass
+class Edits:
+    """How an output differs from its source. Both mappings go by path."""
+
+    arrays: dict[str, NewArray] = field(default_factory=dict)
+    attributes: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))  # None removes one
+
+    def set(self, entry: Entry, value: Any) -> None:
+        if entry.attribute is not None:
+            self.attributes[entry.node.path][entry.attribute] = value
+            return
+        assert isinstance(entry.node, Array)
+        values = np.asarray(value).reshape(entry.node.shape)
+        self.arrays[entry.node.path] = NewArray(values.shape, values.dtype, 0, [np.atleast_1d(values)])
+
+    def set_number(self, entry: Entry, number: float) -> None:
+        """Replaces a number that is there. Its shape stays, and its type too if that holds the new one."""
+        if entry.value is None:
+            return
+        if entry.text:
+            self.set(entry, NUMBER.sub(f"{number:.15g}", entry.text, count=1))
+            return
+        old = np.asarray(entry.value)
+        with np.errstate(all="ignore"):
+            same_type = np.array(np.rint(number) if old.dtype.kind in "iu" else number).astype(old.dtype)
+        fits = abs(float(str(same_type)) - number) <= abs(number) * 1e-12
+        self.set(entry, np.full(old.shape, same_type if fits else float(number)))
+
+    def remove(self, node: Node, *attributes: str) -> None:
+        for name in attributes:
+            if name in node.attributes:
+                self.set(node.entry(name), None)
+
+    def attributes_of(self, node: Node) -> dict[str, Any]:
+        """A node's attributes in the output."""
+        merged = {**node.attributes, **self.attributes.get(node.path, {})}
+        return {name: value for name, value in merged.items() if value is not None}

@@ -1,0 +1,265 @@
+"""From filtered tracks to the edits of their source: new arrays, and whatever stated something of the old ones."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.arrays import from_channels, with_straight_ramps
+from hofz.formats.blocks import Encoder
+from hofz.formats.model import BLOCK_SAMPLES, Output, Track
+from hofz.formats.trees.nodes import NUMBER, Array, Edits, Entry, NewArray, Tree
+from hofz.formats.trees.rates import Rate, RateFinder, compact
+from hofz.formats.trees.series import Change, Follower, Series, TimeVector
+from hofz.formats.trees.tracks import Origin
+from hofz.kernels.errors import FormatError
+from hofz.kernels.protocol import Host
+
+_COUNT = re.compile(
+    r"(?:n|num|no|nb|number|total)(?:of)?(?:points|pts|samples?|samps?|times?|rows|t)"
+    r"|(?:record|signal|data|sample|trace|wf|ni?channel)?(?:length|len|count|samples|points)|pnts|n"
+)
+_NYQUIST = re.compile(r"nyquist(?:freq(?:uency)?)?(?:hz)?|fnyq|maximumfrequency|acousticbandwidthend")
+_END = re.compile(r"(?:part|acquisition|utc)?(?:end|stop)time|timecoverageend")
+_EXTREME = re.compile(r"(?:data|y)?(?:min|max)(?:imum)?(?:val|value)?|(?:actual|data)(?:range|min|max)")
+_VALID_RANGE = ("valid_min", "valid_max", "valid_range")
+_CF_CODING = ("scale_factor", "add_offset", "_Unsigned", "missing_value", "_FillValue", "least_significant_digit")
+
+
+def edits_for(output: Output, tree: Tree) -> Edits:
+    edits, finder = Edits(), RateFinder(tree)
+    for old, new in zip(output.source.tracks, output.tracks, strict=True):
+        origin: Origin = old.key
+        resampled = new.length != old.length or new.fs != old.fs
+        if not (resampled or new.has_signal):
+            continue
+        factor = new.fs / old.fs if new.fs and old.fs else output.ratio[0] / output.ratio[1]
+        change = Change(old, new, factor if resampled else 1.0, resampled)
+        _replace_samples(output, origin, change, edits)
+        if resampled:
+            _follow(origin, change, edits)
+            _restate_time(finder, origin, change, edits)
+        if origin.rate and new.fs and not origin.series.times and not origin.rate.agrees(old.fs or 1):
+            _restate_rate(origin.rate, new.fs / origin.rate.hz, edits)  # the user gave another rate
+        if origin.series.restate:
+            origin.series.restate(change, edits)
+    _check_dimensions(tree, edits)
+    return edits
+
+
+def _replace_samples(output: Output, origin: Origin, change: Change, edits: Edits) -> None:
+    series, track = origin.series, change.new
+    if change.resampled:
+        track = with_straight_ramps(change.old, track)
+    elif origin.timeline:  # the missing time has no rows in the file
+        track = origin.timeline.gather(track)
+    if any(channel.signal or channel.left_out for channel in track.channels):
+        dtype, blocks = _signal_blocks(output, series, track, edits)
+    else:
+        dtype = series.array.dtype
+        marked = replace(origin.coding, marks=series.coding.marks)
+        blocks = (marked.encode(block, dtype) for block in track.blocks())
+    shaped = (from_channels(block, series.other_axes, series.axis) for block in blocks)
+    edits.arrays[series.array.path] = NewArray(
+        _resized(series.array, series.axis, track.length), dtype, series.axis, shaped
+    )
+
+
+def _resized(array: Array, axis: int, length: int) -> tuple[int, ...]:
+    return (*array.shape[:axis], length, *array.shape[axis + 1 :])
+
+
+def _signal_blocks(output: Output, series: Series, track: Track, edits: Edits) -> tuple[np.dtype, Iterator[Host]]:
+    """Floats are physical values. Integers keep the source's scale, without which most would round to 0."""
+    array, coding = series.array, series.coding
+    # --dtype is about what was filtered.
+    encode = Encoder(output, track, None if track.has_signal else track.dtype.name)
+    extremes = [name for name in array.attributes if _EXTREME.fullmatch(compact(name)) or name.startswith("_Quantize")]
+    edits.remove(array, *extremes, *_VALID_RANGE)
+    if not encode.bits:
+        for entries, neutral in ((coding.factors, 1), (coding.offsets, 0)):
+            for entry in entries:
+                edits.set_number(entry, neutral)
+        edits.remove(array, *_CF_CODING)
+        if coding.can_mark and encode.dtype.kind == "f":
+            edits.set(array.entry("_FillValue"), np.full(1, np.nan, encode.dtype))
+        return encode.dtype, encode.blocks(track)
+    stored = replace(track, read=lambda samples: map(coding.unscaled, track.read(samples)))
+    edits.remove(array, *(name for name in _CF_CODING if name not in ("scale_factor", "add_offset")))
+    if not coding.can_mark:
+        return encode.dtype, encode.blocks(stored)
+    # The lowest integer marks a gap. NetCDF's default mark is the next one, and counts only where none is named.
+    fill = -(2 ** (encode.bits - 1))
+    edits.set(array.entry("_FillValue"), np.full(1, fill, encode.dtype))
+    return encode.dtype, (
+        np.where(np.isnan(block), fill, np.maximum(encode(block), fill + 1)).astype(encode.dtype)
+        for block in stored.blocks()
+    )
+
+
+def _follow(origin: Origin, change: Change, edits: Edits) -> None:
+    """Gives the new length to all that shares the series' time axis."""
+    series = origin.series
+    timeline = origin.timeline or clock.Timeline(series.length)
+    if series.times and series.times.column is None:
+        _retime(series.times, timeline, change, edits)
+    for follower in series.followers:
+        if follower.array.path in edits.arrays:
+            continue
+        if follower.kind == "bounds" and series.times:
+            _rebound(follower, series.times, timeline, change, edits)
+        elif follower.kind == "times" and TimeVector(follower.array).mean_rate:
+            _retime(TimeVector(follower.array, unit_is_known=False), timeline, change, edits)
+        else:
+            shape = _resized(follower.array, follower.axis, change.new.length)
+            edits.arrays[follower.array.path] = NewArray(
+                shape, follower.array.dtype, follower.axis, _held(follower, timeline, change)
+            )
+
+
+def _held(follower: Follower, timeline: clock.Timeline, change: Change) -> Iterator[Host]:
+    """The latest value at each new instant."""
+    array, axis = follower.array, follower.axis
+    step = max(int(BLOCK_SAMPLES // 16 * array.shape[axis] / max(array.size, 1) * min(change.factor, 1)), 1)
+    for first in range(0, change.new.length, step):
+        instants = np.arange(first, min(first + step, change.new.length)) / change.factor
+        rows = timeline.row_at((instants + 1e-6).astype(np.int64))
+        yield np.take(array.read(axis, int(rows[0]), int(rows[-1]) + 1), rows - rows[0], axis=axis)
+
+
+def _new_times(times: TimeVector, timeline: clock.Timeline, change: Change) -> tuple[np.dtype, Iterator[Host]]:
+    """Even stamps in the units of the old ones. Integers stay so where they can."""
+    first, length = times.at(0), change.new.length
+    old_step = (times.at(-1) - first) / max(timeline.length - 1, 1)
+    step = old_step / change.factor
+    delay = change.delay_seconds * (change.old.fs or 0) * old_step
+    is_whole = all(abs(value - round(value)) < 1e-9 for value in (step, delay))
+    stays_integer = isinstance(first, int) and (is_whole or step >= 1000)
+    dtype = times.array.dtype if stays_integer else np.dtype(float)
+    if stays_integer and first + step * length > np.iinfo(dtype.name).max:
+        dtype = np.dtype(float)
+
+    def blocks() -> Iterator[Host]:
+        for start in range(0, length, BLOCK_SAMPLES):
+            offsets = delay + np.arange(start, min(start + BLOCK_SAMPLES, length)) * step
+            yield (first + (np.rint(offsets).astype(np.int64) if stays_integer else offsets)).astype(dtype)
+
+    return dtype, blocks()
+
+
+def _forget_coding(array: Array, dtype: np.dtype, edits: Edits) -> None:
+    """For new stamps, which are plain numbers with none missing."""
+    edits.remove(array, "actual_range", "scale_factor", "add_offset")
+    if dtype != array.dtype:
+        edits.remove(array, *_CF_CODING, *_VALID_RANGE)
+
+
+def _retime(times: TimeVector, timeline: clock.Timeline, change: Change, edits: Edits) -> None:
+    array, axis = times.array, times.array.longest_axis
+    earlier = edits.arrays.get(array.path)
+    if earlier and earlier.shape[axis] != change.new.length:
+        raise FormatError(f"the signals that share {array.path} would differ in length. Resample them alike.")
+    dtype, blocks = _new_times(times, timeline, change)
+    shaped = (block.reshape(_resized(array, axis, len(block))) for block in blocks)
+    edits.arrays[array.path] = NewArray(_resized(array, axis, change.new.length), dtype, axis, shaped)
+    _forget_coding(array, dtype, edits)
+    if change.factor > 1:  # the last stamp is later than before
+        edits.remove(array, *_VALID_RANGE)
+
+
+def _rebound(bounds: Follower, times: TimeVector, timeline: clock.Timeline, change: Change, edits: Edits) -> None:
+    """Each cell keeps its place about its stamp, and its width follows the period."""
+    edges = (bounds.array.read(bounds.axis, 0, 1).astype(float) - times.at(0)) / change.factor
+    stamp_shape = [-1 if axis == bounds.axis else 1 for axis in range(edges.ndim)]
+    blocks = (block.reshape(stamp_shape) + edges for block in _new_times(times, timeline, change)[1])
+    shape = _resized(bounds.array, bounds.axis, change.new.length)
+    edits.arrays[bounds.array.path] = NewArray(shape, np.dtype(float), bounds.axis, blocks)
+    _forget_coding(bounds.array, np.dtype(float), edits)
+
+
+def _restate_rate(rate: Rate, factor: float, edits: Edits) -> None:
+    if not rate.power:
+        return
+    written = NUMBER.match(rate.entry.text)
+    number = float(written[0]) if written else rate.entry.number
+    assert number is not None
+    edits.set_number(rate.entry, number * factor**rate.power)
+
+
+def _restate_time(finder: RateFinder, origin: Origin, change: Change, edits: Edits) -> None:
+    """Mends each entry near the series that has the name of a rate, count or end, and the value of the old one."""
+    series, tree, old, new = origin.series, finder.tree, change.old, change.new
+    nodes = [series.array, *([series.times.array] if series.times else [])]
+    folders = tree.folders_above(series.array)
+    rates = [*series.rates, *(rate for node in nodes for rate in finder.own(node))]
+    rates += [rate for folder in folders for rate in finder.in_folder(folder)]
+    rates += [] if series.rates_are_defined else finder.in_other_groups(series.array)
+    old_hz = origin.rate.hz if origin.rate else old.fs
+    for rate in rates:
+        if old_hz and rate.agrees(old_hz):
+            _restate_rate(rate, change.factor, edits)
+    if origin.rate and origin.rate.entry.node is not series.array:
+        node = origin.rate.entry.node
+        folders.append(node.folder if isinstance(node, Array) else node.path)
+    entries = [entry for node in nodes for entry in node.entries()]
+    for entry in entries + [entry for folder in dict.fromkeys(folders) for entry in tree.entries_in(folder)]:
+        name = compact(entry.name)
+        if _COUNT.fullmatch(name) and entry.number == series.length:
+            edits.set_number(entry, new.length)
+        elif _COUNT.fullmatch(name) and entry.number == series.array.size:
+            edits.set_number(entry, new.length * math.prod(series.other_axes))
+        elif _NYQUIST.fullmatch(name) and old.fs and entry.number and abs(2 * entry.number / old.fs - 1) < 0.01:
+            change.rescale(edits, entry)
+        elif _END.fullmatch(name):
+            move_end(entry, change, edits)
+    if series.start and series.start.entry and change.delay_seconds:
+        move(series.start.entry, change.delay_seconds, edits)
+
+
+def move_end(entry: Entry, change: Change, edits: Edits) -> None:
+    """For the time of the last sample. An entry that gives some other moment stays."""
+    old, new, end_ns = change.old, change.new, clock.parse_iso(entry.text)
+    if not (old.fs and new.fs) or old.start_ns is None or end_ns is None:
+        return
+    old_span = (old.length - 1) / old.fs
+    if abs((end_ns - old.start_ns) * 1e-9 - old_span) < 0.5 / old.fs:
+        move(entry, change.delay_seconds + (new.length - 1) / new.fs - old_span, edits)
+
+
+def move(entry: Entry, seconds: float, edits: Edits) -> None:
+    """Makes a moment later. It is a number of seconds, or ISO 8601 text."""
+    if entry.number is not None:
+        edits.set(entry, np.full(np.shape(entry.value), entry.number + seconds))
+    elif clock.parse_iso(entry.text) is not None:
+        moment = datetime.fromisoformat(entry.text) + timedelta(seconds=seconds)
+        text = moment.isoformat(timespec="microseconds" if "." in entry.text else "auto")
+        edits.set(entry, text.replace("+00:00", "Z") if entry.text.endswith("Z") else text)
+
+
+def dimension_lengths(tree: Tree, edits: Edits) -> dict[str, int]:
+    """The new length of each named dimension that changes."""
+    lengths: dict[str, int] = {}
+    for path, new in edits.arrays.items():
+        array = tree.array(path)
+        if array and len(array.dimensions) == len(new.shape):
+            changed = zip(array.dimensions, array.shape, new.shape, strict=True)
+            lengths |= {name: size for name, old_size, size in changed if name and size != old_size}
+    return lengths
+
+
+def _check_dimensions(tree: Tree, edits: Edits) -> None:
+    lengths = dimension_lengths(tree, edits)
+    for array in tree.arrays if lengths else ():
+        shape = edits.arrays[array.path].shape if array.path in edits.arrays else array.shape
+        for name, size in zip(array.dimensions, shape, strict=False):
+            if size and lengths.get(name, size) != size:
+                raise FormatError(
+                    f"{array.path} lies along {name} too, and cannot be resampled with the signals. "
+                    "Write another format, which holds only the signals."
+                )

@@ -1,0 +1,168 @@
+"""What a convention says of one array that lies along time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.facts import Fact
+from hofz.formats.model import Track
+from hofz.formats.trees.coding import Coding
+from hofz.formats.trees.nodes import Array, Edits, Entry
+from hofz.formats.trees.rates import Rate
+from hofz.kernels.protocol import Host
+
+# A signal is filtered. One that is left out is only resampled. Events (flags, triggers) keep their own values.
+Role = Literal["signal", "left_out", "events"]
+
+
+@dataclass(frozen=True)
+class Start:
+    ns: int  # since 1970
+    source: str
+    entry: Entry | None = None  # what must move with it: an ISO 8601 text, or a number of seconds
+    inferred: bool = False
+
+
+def nanoseconds(seconds: float) -> int | None:
+    """None outside the years 1678 to 2261. A float holds a date to the microsecond."""
+    return round(seconds * 1e6) * 1000 if abs(seconds) < 9.2e9 else None
+
+
+def start_in(entry: Entry) -> Start | None:
+    """The moment in an ISO 8601 text, or in a number of seconds since 1970."""
+    ns = clock.parse_iso(entry.text) if entry.number is None else nanoseconds(entry.number)
+    return None if ns is None else Start(ns, str(entry), entry)
+
+
+@dataclass(eq=False)
+class TimeVector:
+    array: Array
+    unit_seconds: float = 1.0
+    unit_is_known: bool = True
+    start: Start | None = None
+    coding: Coding = field(default_factory=Coding)
+    column: int | None = None  # where it is one channel of a matrix, along the longest axis
+
+    @property
+    def length(self) -> int:
+        return max(self.array.shape)
+
+    def _decoded(self, block: Host) -> Host:
+        if self.column is not None:
+            block = np.take(block, self.column, axis=1 - self.array.longest_axis)
+        values = self.coding.decode(block.reshape(1, -1))[0]
+        return np.asarray(values, np.int64 if values.dtype.kind in "iu" else float)
+
+    def at(self, index: int) -> float:
+        index %= self.length
+        return self._decoded(self.array.read(self.array.longest_axis, index, index + 1)).item()  # type: ignore[no-any-return]
+
+    def seconds(self) -> Iterator[Host]:
+        """From the first stamp on."""
+        first = self.at(0)
+        for block in self.array.blocks(self.array.longest_axis):
+            yield (self._decoded(block) - first) * self.unit_seconds
+
+    @cached_property
+    def timeline(self) -> clock.Timeline:
+        return clock.analyse(self.seconds, self.length)
+
+    def shows(self, found_hz: float, stated_hz: float, tolerance: float = 0.01) -> bool:
+        """Whether stamps that come at `found_hz` bear a rate out. Those of unknown unit may have any, or count."""
+        units = [1.0] if self.unit_is_known else [*clock.UNIT_SECONDS.values(), 1 / stated_hz]
+        return any(abs(found_hz / unit / stated_hz - 1) < tolerance for unit in units)
+
+    @property
+    def mean_rate(self) -> float | None:
+        span = (self.at(-1) - self.at(0)) * self.unit_seconds
+        return (self.length - 1) / span if span > 0 else None
+
+
+@dataclass(frozen=True)
+class Follower:
+    """An array along the same time axis that is no channel. After resampling it needs the new length too."""
+
+    array: Array
+    axis: int
+    kind: Literal["labels", "times", "bounds"]  # the latest value holds; a second clock; the edges of time's cells
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a job did to a series."""
+
+    old: Track
+    new: Track
+    factor: float  # the new rate over the old
+    resampled: bool
+
+    @property
+    def filtered(self) -> bool:
+        return self.new.has_signal
+
+    @property
+    def delay_seconds(self) -> float:
+        """How much later it starts. A file in the middle of a resampled series starts on the series' grid."""
+        if self.old.start_ns is None or self.new.start_ns is None:
+            return 0.0
+        return (self.new.start_ns - self.old.start_ns) * 1e-9
+
+    @property
+    def description(self) -> str:
+        done = []
+        if self.filtered:
+            done.append(f"filtered ({self.new.filtering})" if self.new.filtering else "filtered")
+        if self.resampled:
+            done.append(f"resampled to {self.new.fs:.10g} Hz" if self.new.fs else f"resampled by {self.factor:.10g}")
+        return " and ".join(done) + " with hofz"
+
+    def rescale(self, edits: Edits, entry: Entry, power: int = 1) -> None:
+        """For a rate, or for a period if `power` is -1."""
+        if self.resampled and entry.number is not None:
+            edits.set_number(entry, entry.number * self.factor**power)
+
+    def recount(self, edits: Edits, entry: Entry) -> None:
+        """For a number of samples other than the length, such as an index."""
+        if self.resampled and entry.number is not None:
+            edits.set_number(entry, round(entry.number * self.factor))
+
+
+@dataclass(eq=False)
+class Series:
+    array: Array
+    axis: int
+    facts: list[Fact]  # on why it is a signal, and on its time axis
+    role: Role = "signal"
+    listed: bool = True  # if not, it is a track only so that it is resampled with the signals
+    unit: str = ""
+    channel_names: list[str] | None = None
+    channel_units: list[str] | None = None
+    event_channels: frozenset[int] = frozenset()  # the rows of a signal that are time, counters or triggers
+    rates: list[Rate] = field(default_factory=list)  # the candidates
+    rates_are_defined: bool = False  # by the convention, so they hold even against the time vector
+    times: TimeVector | None = None
+    times_are_defined: bool = False  # by the convention, so they hold against the candidates
+    start: Start | None = None
+    coding: Coding = field(default_factory=Coding)
+    followers: list[Follower] = field(default_factory=list)
+    restate: Callable[[Change, Edits], None] | None = None  # mends what only the convention knows of
+    refusal: str | None = None  # why it cannot be filtered without a given rate
+
+    @property
+    def length(self) -> int:
+        return self.array.shape[self.axis]
+
+    @property
+    def other_axes(self) -> tuple[int, ...]:
+        return self.array.shape[: self.axis] + self.array.shape[self.axis + 1 :]
+
+
+def defined_by(convention: str, axis: int) -> list[Fact]:
+    """The facts of a series whose place and layout a convention fixes."""
+    return [Fact("signals", "", "stated", convention), Fact("time_axis", f"axis {axis}", "stated", convention)]

@@ -1,0 +1,184 @@
+"""From series to tracks: which rate holds, where the gaps are, and where each fact came from."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.arrays import as_channels
+from hofz.formats.facts import Fact, two_readings
+from hofz.formats.model import Channel, ReadOptions, Recording, Track, numbered
+from hofz.formats.trees.coding import Coding
+from hofz.formats.trees.rates import Rate, agree
+from hofz.formats.trees.series import Series, TimeVector
+from hofz.kernels.protocol import Host
+
+_FACTS_PER_TOPIC = 6
+_NAMES_PER_FACT = 8
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A track's key: where it came from, and how it was read."""
+
+    series: Series
+    coding: Coding
+    rate: Rate | None  # the stated rate that was used
+    timeline: clock.Timeline | None
+
+
+def _among(series: Series, recording: Recording, options: ReadOptions) -> Rate | None:
+    """The one rate of a series that has no time vector to decide."""
+    rates = series.rates
+    if options.fs and not agree(rates):
+        return next((rate for rate in rates if rate.agrees(options.fs)), None)
+    if agree(rates):
+        return rates[0] if rates else None
+    plain = [rate for rate in rates if not rate.loose]
+    if plain and agree(plain):
+        other = next(rate for rate in rates if not rate.agrees(plain[0].hz))
+        recording.warnings.append(f"the sample rate is taken as {plain[0]}, not {other}. If that is wrong, give --fs.")
+        return plain[0]
+    first = (plain or rates)[0]
+    second = next(rate for rate in plain or rates if not rate.agrees(first.hz))
+    raise two_readings(f"the sample rate of {series.array.path}", str(first), str(second), "--fs")
+
+
+def _timing(series: Series, recording: Recording, options: ReadOptions) -> tuple[Rate | None, clock.Timeline | None]:
+    """The stated rate that holds, if any, and the timeline of the stamps."""
+    times = series.times
+    if times is None or options.time_column == "none":
+        return _among(series, recording, options), None
+    timeline = times.timeline
+    if timeline.fs is None:
+        mean_rate = times.mean_rate
+        fitting = [rate for rate in series.rates if mean_rate and times.shows(mean_rate, rate.hz, 0.02)]
+        if timeline.irregular and not fitting:
+            return None, timeline
+        if timeline.irregular:
+            note = f"the stamps in {times.array.path} are uneven ({timeline.irregular}), but keep to {fitting[0]}"
+            recording.warnings.append(f"{note}, which is used.")
+        return (fitting[0] if fitting else _among(series, recording, options)), clock.Timeline(times.length)
+    if fitting := [rate for rate in series.rates if times.shows(timeline.fs, rate.hz)]:
+        return fitting[0], timeline
+    stamps = f"{timeline.fs:.10g} Hz (the stamps in {times.array.path})"
+    plain = [rate for rate in series.rates if not rate.loose]
+    if series.rates and not options.fs:
+        if series.rates_are_defined and abs(series.rates[0].hz / timeline.fs - 1) < 0.1:  # a clock that drifts
+            recording.warnings.append(f"the sample rate is {series.rates[0]}, not {stamps}.")
+            return series.rates[0], timeline
+        if plain and not series.times_are_defined:
+            raise two_readings(f"the sample rate of {series.array.path}", str(plain[0]), stamps, "--fs")
+        recording.warnings.append(f"the sample rate is taken as {stamps}, not {series.rates[0]}.")
+    return None, timeline
+
+
+def _channels(series: Series) -> tuple[Channel, ...]:
+    count, path = math.prod(series.other_axes), series.array.path
+    names = [each.name for each in numbered(count, f"{path}/")] if count != 1 else [path]
+    names = series.channel_names or names
+    units = series.channel_units or [series.unit] * count
+    roles = ["events" if index in series.event_channels else series.role for index in range(count)]
+    return tuple(
+        Channel(name, unit, signal=role == "signal", left_out=role == "left_out")
+        for name, unit, role in zip(names, units, roles, strict=True)
+    )
+
+
+def _timing_facts(series: Series, track: Track, rate: Rate | None) -> Iterator[Fact]:
+    if rate:
+        sure = series.rates_are_defined or not rate.loose
+        near = series.rates_are_defined or _is_near(series, rate)
+        yield Fact("rate", f"{rate.hz:.10g} Hz", "stated" if sure and near else "inferred", str(rate.entry))
+    elif track.fs and series.times:
+        source = f"the stamps in {series.times.array.path}" + ("" if series.times.unit_is_known else ", as seconds")
+        yield Fact("rate", f"{track.fs:.10g} Hz", "stated" if series.times_are_defined else "inferred", source)
+    if start := series.start or (series.times and series.times.start):
+        yield Fact("start", clock.iso(start.ns), "inferred" if start.inferred else "stated", start.source)
+
+
+def _is_near(series: Series, rate: Rate) -> bool:
+    """Whether it stands on the array, beside it or above it, and not in some other group."""
+    node = rate.entry.node
+    folder = node.folder if rate.entry.attribute is None else node.path
+    return not folder or f"{series.array.path}/".startswith(f"{folder}/")
+
+
+def _track(series: Series, recording: Recording, options: ReadOptions) -> Track:
+    array, axis = series.array, series.axis
+    # Flags are handed on as they are stored, unless they may be chosen as signals.
+    is_raw = series.role == "events" and not options.channels and not series.coding.is_scaled
+    coding = Coding() if is_raw else series.coding
+    stored_type = np.dtype("u1") if array.dtype.kind == "b" else array.dtype
+
+    def read(samples: int) -> Iterator[Host]:
+        for block in array.blocks(axis, samples):
+            yield coding.decode(as_channels(block.astype(stored_type, copy=False), axis))
+
+    rate, timeline = _timing(series, recording, options)
+    start = series.start or (series.times.start if series.times and timeline else None)
+    track = Track(_channels(series), None, series.length, coding.dtype(stored_type), read, start.ns if start else None)
+    if timeline and series.times:
+        track = timeline.applied(track, recording, options)
+        if track.fs and not (rate or options.fs or series.times.unit_is_known) and _may_not_be_seconds(series.times):
+            recording.warnings.append(f"{series.times.array.path} is taken to be in seconds. If not, give --time-unit.")
+    if rate:
+        track = replace(track, fs=rate.hz)
+    if series.refusal and not options.fs:
+        track = replace(track, refusal=series.refusal)
+    return replace(track, key=Origin(series, coding, rate, timeline), auxiliary=not series.listed)
+
+
+def _may_not_be_seconds(times: TimeVector) -> bool:
+    return times.column is not None or times.array.dtype.kind != "f" or (times.timeline.fs or 0) <= 1
+
+
+def _without_irregular(tracks: list[Track], recording: Recording) -> list[Track]:
+    """Series of uneven time are carried along where the file has even ones to filter."""
+    irregular = [track for track in tracks if track.refusal and track.has_signal]
+    if not irregular or not any(track.has_signal and not track.refusal for track in tracks):
+        return tracks
+    paths = shown([track.key.series.array.path for track in irregular])
+    recording.warnings.append(f"the time of {paths} is irregular, so they are not filtered.")
+    return [
+        replace(track, refusal=None, channels=tuple(replace(each, signal=False) for each in track.channels))
+        if track.refusal
+        else track
+        for track in tracks
+    ]
+
+
+def shown(names: list[str]) -> str:
+    more = len(names) - _NAMES_PER_FACT
+    return ", ".join(names[:_NAMES_PER_FACT]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _add_facts(recording: Recording) -> None:
+    """One fact for each value, since a thousand channels may state the same."""
+    signals: dict[Fact, list[str]] = defaultdict(list)
+    by_topic: dict[str, dict[str, Fact]] = defaultdict(dict)
+    for track in recording.tracks:
+        origin: Origin = track.key
+        if not track.has_signal:
+            continue
+        for fact in (*origin.series.facts, *_timing_facts(origin.series, track, origin.rate), *origin.coding.facts):
+            if fact.topic == "signals" and not fact.value:
+                signals[fact].append(origin.series.array.path)
+            else:
+                by_topic[fact.topic].setdefault(fact.value, fact)
+    recording.facts += [replace(fact, value=shown(paths)) for fact, paths in signals.items()]
+    for facts in by_topic.values():
+        recording.facts += list(facts.values())[:_FACTS_PER_TOPIC]
+
+
+def add_tracks(found: list[Series], recording: Recording, options: ReadOptions) -> None:
+    """Those that are listed come first, so that channels have the numbers that `hofz info` shows."""
+    tracks = [_track(series, recording, options) for series in sorted(found, key=lambda series: not series.listed)]
+    recording.tracks = tracks if options.channels or options.dataset else _without_irregular(tracks, recording)
+    recording.warnings[:] = dict.fromkeys(recording.warnings)
+    _add_facts(recording)
