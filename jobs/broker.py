@@ -12,27 +12,43 @@ from typing import Any
 from celery import Celery
 from kombu.utils import json
 
-from hofz.jobs import logs
+from hofz.jobs import cancellations, logs
 from hofz.jobs.ledger import Ledger
 from hofz.jobs.settings import Settings
 
 QUEUES = {"any": "hofz", "cuda": "hofz.cuda"}
 DRAIN, FILTER = "hofz.drain", "hofz.filter"
+_UNTIL_DONE = {"max_retries": None, "interval_start": 0.2, "interval_step": 0.2, "interval_max": 2}
 
 
-def celery_app(settings: Settings) -> Any:
-    url = settings.redis.replace("unix://", "redis+socket://")
-    app = Celery("hofz", broker=url, backend=url, set_as_current=False)
+def celery_app(settings: Settings, stores_results: bool = False) -> Any:
+    """Only workers store results. An app that could would subscribe to the result of each task that it sends."""
+    broker, backend = (url.replace("unix://", "redis+socket://") for url in (settings.redis, settings.results))
+    app = Celery("hofz", broker=broker, backend=backend if stores_results else None, set_as_current=False)
     app.conf.update(
         accept_content=["json"],
         result_accept_content=["json"],
         # A foreign chain's next step is sent from here. One that names no queue goes to Celery's default, as it would.
         task_routes={FILTER: {"queue": QUEUES["any"]}},
         task_acks_late=True,
-        task_publish_retry=False,
+        # Sending a chain on, and storing its result, wait out an outage.
+        task_publish_retry_policy=_UNTIL_DONE,
+        result_backend_transport_options={"retry_policy": _UNTIL_DONE},
+        redis_socket_connect_timeout=2,
         broker_connection_max_retries=None,
         broker_connection_retry_on_startup=True,
-        broker_transport_options={"visibility_timeout": 60, "socket_connect_timeout": 1},
+        broker_transport_options={
+            # By default all apps in a database share these keys, and each redelivers the others' messages.
+            "unacked_key": "hofz:unacked",
+            "unacked_index_key": "hofz:unacked_index",
+            "unacked_mutex_key": "hofz:unacked_mutex",
+            "unacked_mutex_expire": 10,
+            "unacked_restore_interval": settings.lease_seconds,
+            "unacked_restore_throttle": 1,
+            "visibility_timeout": 4 * settings.lease_seconds,
+            "socket_connect_timeout": 1,
+            "socket_timeout": 60 if stores_results else 5,  # a chain's next task can be large
+        },
         result_expires=int(settings.retention_seconds) + 86_400,
         worker_prefetch_multiplier=1,
         worker_enable_remote_control=False,
@@ -50,9 +66,9 @@ class Bell:
 
     def _send(self, name: str, **options: Any) -> None:
         try:
-            self.app.send_task(name, **options)
+            self.app.send_task(name, retry=False, **options)
         except Exception as error:  # the ledger has the job, and the next `reconcile` sends again
-            logs.event("broker.unreachable", logging.WARNING, error=type(error).__name__)
+            logs.event("broker.unreachable", logging.WARNING, error=f"{type(error).__name__}: {error}"[:300])
 
     def ring(self, lane: str, times: int = 1) -> None:
         for _ in range(times):
@@ -62,11 +78,12 @@ class Bell:
         """Takes back dead workers' jobs, and makes up for lost messages."""
         for lane, times in ledger.reconcile().items():
             self.ring(lane, times)
+        cancellations.carry_out(ledger)
         self.resume_pipelines(ledger)
 
     def resume_pipelines(self, ledger: Ledger) -> None:
         """Sends a foreign app's task again once its job has ended, with its chain or chord, to collect the result."""
-        for _, job in ledger.due("celery", again=30):
+        for _, job in ledger.due("celery", again=2 * ledger.settings.lease_seconds):
             self._send(
                 FILTER, **json.loads(job["continuation"]) | {"kwargs": {"resume": job["id"]}, "queue": QUEUES["any"]}
             )

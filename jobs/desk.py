@@ -12,12 +12,13 @@ import orjson
 
 from hofz.jobs import planning, storage, webhooks
 from hofz.jobs.broker import Bell
-from hofz.jobs.ledger import Kind, Ledger, Record, new_id
+from hofz.jobs.ledger import Kind, Ledger, Record, new_id, submission_key
 from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, parse_job
 from hofz.jobs.store import STORED, Deployment
 from hofz.kernels.errors import HofzError, SpecError
 
 _LEDGER_BYTES_PER_FILE = 1000
+_LONGEST_LABEL = 4096
 
 
 class NotFoundError(HofzError, LookupError):
@@ -61,7 +62,7 @@ class Desk:
             "retention": self.deployment.retention_seconds,
             "webhook": request.webhook and request.webhook.model_dump_json(),
             "request": orjson.dumps({name: value for name, value in raw.items() if name != "webhook"}),
-            "key": key and hashlib.sha256(f"{owner}\0{key}".encode(errors="replace")).hexdigest(),
+            "key": key and submission_key(owner, key),
             "digest": key and hashlib.sha256(orjson.dumps(raw, option=orjson.OPT_SORT_KEYS)).hexdigest(),
         }
 
@@ -90,6 +91,9 @@ class Desk:
                 raise ConflictError(
                     f"{name}.job: that job is {job['status']} and has no output file. Give it an output.format."
                 )
+            store = self.deployment.store
+            if store and job["result"].startswith(STORED) and not os.path.exists(store.path(job["result"])):
+                raise ConflictError(f"{name}.job: that job's result has been deleted.")
             return job["result"]
         if given.uri:
             real = self.deployment.access.check(given.uri)
@@ -142,20 +146,30 @@ class Desk:
         raw = orjson.loads(text) | ({"webhook": json.loads(job["webhook"])} if "webhook" in job else {})
         return self.submit(parse_job(raw), raw, owner, key)
 
-    def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
+    def survey(self, request: BatchRequest) -> planning.Survey:
         request.precheck()
-        output = request.output
-        return planning.plan(request.patterns, output.dir, output.format, self.deployment.access, request.continuous)
+        output, access = request.output, self.deployment.access
+        return planning.survey(request.patterns, output.dir, output.format, access, request.continuous)
+
+    def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
+        return self.survey(request).pairs
 
     def submit_batch(self, request: BatchRequest, raw: dict[str, Any], owner: str, key: str | None) -> str:
         entry = self._entry(request, raw, owner, key)
         if earlier := self._earlier(entry):
             return earlier
-        pairs = self.plan(request)
+        survey = self.survey(request)
+        pairs = survey.pairs
         self.deployment.access.reserve.require(2 * len(entry["request"]) + _LEDGER_BYTES_PER_FILE * len(pairs))
         self.ledger.stage_files(entry["id"], pairs)
-        most, label = self.ledger.settings.max_queued_files, request.patterns[0]
+        most, label = self.ledger.settings.max_queued_files, request.patterns[0][:_LONGEST_LABEL]
         reply = self.ledger.call(
-            "open_batch", **entry, total=len(pairs), continuous=request.continuous, label=label, most=most
+            "open_batch",
+            **entry,
+            total=len(pairs),
+            passed_over=survey.passed_over,
+            continuous=request.continuous,
+            label=label,
+            most=most,
         )
         return self._accepted(reply, entry["lane"])

@@ -7,6 +7,41 @@ local now = clock[1] + clock[2] / 1e6
 local ENDED = {succeeded = true, failed = true, canceled = true}
 local CHUNK, WORKER_SECONDS, MAX_QUEUED_BYTES, MAX_RETRY_BYTES = 500, 6, 2 ^ 30, 2 ^ 20
 
+local GRACE_MILLISECONDS, LONGEST_PAUSE_SECONDS = 5000, 15
+
+-- Redis does not undo a script that fails. So whatever could refuse a command halfway is tried before the first write.
+local COMMANDS = {
+  {'DEL'}, {'EXISTS'}, {'EXPIRE', 1}, {'GET'}, {'HDEL', 'f'}, {'HEXISTS', 'f'}, {'HGET', 'f'}, {'HGETALL'},
+  {'HINCRBY', 'f', 1}, {'HINCRBYFLOAT', 'f', 1}, {'HMGET', 'f'}, {'HSET', 'f', 1}, {'HSETNX', 'f', 1}, {'INCR'}, {'LLEN'},
+  {'LRANGE', 0, 0}, {'PERSIST'}, {'RPUSH', 1}, {'SET', 1}, {'STRLEN'}, {'TYPE'}, {'UNLINK'}, {'XADD', '*', 'f', 1},
+  {'ZADD', 1, 'm'}, {'ZCARD'}, {'ZCOUNT', 0, 1}, {'ZPOPMIN'}, {'ZRANGE', 0, 0}, {'ZRANGEBYSCORE', 0, 1}, {'ZREM', 'm'},
+  {'ZSCORE', 'm'},
+}
+local KEY_TYPES = {
+  ['hofz'] = 'list', ['hofz.cuda'] = 'list', ['hofz:litter'] = 'list', ['hofz:events'] = 'stream',
+  ['hofz:sequence'] = 'string', ['hofz:metrics'] = 'hash', ['hofz:queued'] = 'hash', ['hofz:claims'] = 'hash',
+  ['hofz:leases'] = 'zset', ['hofz:expiry'] = 'zset', ['hofz:deferred'] = 'zset', ['hofz:ready:any'] = 'zset',
+  ['hofz:ready:cuda'] = 'zset', ['hofz:outbox:webhook'] = 'zset', ['hofz:outbox:celery'] = 'zset',
+}
+
+local function obstacle()
+  -- Redis 6 cannot be asked from a script. There the check at start has to do.
+  for _, command in ipairs(redis.acl_check_cmd and COMMANDS or {}) do
+    if not redis.acl_check_cmd(command[1], 'hofz:job:', unpack(command, 2)) then
+      return 'NOPERM this user may not run ' .. command[1] .. ' on the keys hofz:*'
+    end
+  end
+  for key, wanted in pairs(KEY_TYPES) do
+    local found = call('TYPE', key).ok
+    if found ~= wanted and found ~= 'none' then
+      return 'WRONGTYPE the key ' .. key .. ' is a ' .. found .. ', not a ' .. wanted
+    end
+  end
+end
+
+-- Redis over its memory limit lets a script go on once that has written. Ending and deleting jobs must work then.
+local function ignore_memory_limit() call('DEL', 'hofz:nothing') end
+
 local function job_key(id) return 'hofz:job:' .. id end
 local function batch_key(id) return 'hofz:batch:' .. id end
 
@@ -32,7 +67,7 @@ end
 local function announce_end(kind, record, status)
   call('XADD', 'hofz:events', 'MAXLEN', '~', 1000000, '*', 'type', kind .. '.' .. status, 'id', record.id,
     'status', status, 'batch', record.batch or '', 'uri', record.uri or '')
-  call('PUBLISH', 'hofz:ended', record.id)
+  redis.pcall('PUBLISH', 'hofz:ended', record.id) -- only spares a wait: those who listen also poll
   if record.webhook then call('ZADD', 'hofz:outbox:webhook', now, kind .. ':' .. record.id) end
   if record.continuation then call('ZADD', 'hofz:outbox:celery', now, kind .. ':' .. record.id) end
   if not record.batch then call('ZADD', 'hofz:expiry', now + record.retention, kind .. ':' .. record.id) end
@@ -79,6 +114,7 @@ local function finish(job, status, error)
     end
   else
     call('ZREM', 'hofz:ready:' .. job.lane, job.id)
+    call('ZREM', 'hofz:deferred', job.id)
     local size = call('STRLEN', key .. ':request')
     call('HINCRBY', 'hofz:queued', 'bytes', -size)
     if status == 'succeeded' or size > MAX_RETRY_BYTES then call('DEL', key .. ':request') end
@@ -96,6 +132,19 @@ local function offer_batch(id)
   if batch.id and tonumber(batch.queued) > 0 and not batch.holder then enqueue(batch, 'batch:' .. id) end
 end
 
+local function release_batch(id)
+  call('HDEL', batch_key(id), 'holder')
+  call('ZREM', 'hofz:leases', 'batch:' .. id)
+  offer_batch(id)
+end
+
+local function offer_job(id)
+  local job = load(job_key(id))
+  if job.status == 'queued' and not call('ZSCORE', 'hofz:deferred', id) then
+    call('ZADD', 'hofz:ready:' .. job.lane, job.priority * 2 ^ 44, id)
+  end
+end
+
 local function requeue(job)
   revoke(job)
   set_status(job, 'queued')
@@ -104,24 +153,45 @@ local function requeue(job)
     call('ZADD', batch_key(job.batch) .. ':queue', job.index, job.id)
     offer_batch(job.batch)
   else
-    call('ZADD', 'hofz:ready:' .. job.lane, job.priority * 2 ^ 44, job.id)
+    offer_job(job.id)
   end
 end
 
-local function release_batch(id)
-  call('HDEL', batch_key(id), 'holder')
-  call('ZREM', 'hofz:leases', 'batch:' .. id)
-  offer_batch(id)
+-- Queues the job again as if this attempt had not been made.
+local function give_back(job)
+  call('HINCRBY', job_key(job.id), 'attempts', -1)
+  requeue(job)
 end
 
-local function lose(member)
+-- Lets a job wait out an outage, with growing pauses. A batch waits as a whole, which also keeps its files in order.
+local function defer(job)
+  local key = job.batch and batch_key(job.batch) or job_key(job.id)
+  local member = job.batch and 'batch:' .. job.batch or job.id
+  if job.batch and call('HGET', key, 'holder') == job.worker then release_batch(job.batch) end
+  local waited = (call('HGET', key, 'waited') or 0) + a.waited
+  if waited >= tonumber(a.outage_seconds) then return finish(job, 'failed', a.error) end
+  local pause = math.min(math.max(waited / 2, 1), LONGEST_PAUSE_SECONDS)
+  if call('ZADD', 'hofz:deferred', 'NX', now + pause, member) == 1 then call('HSET', key, 'waited', waited + pause) end
+  call('HSET', key, 'outage', a.error)
+  give_back(job)
+end
+
+-- A worker is gone, or `silent`: its lease ran out, and nobody knows why.
+local function lose(member, silent)
   if string.sub(member, 1, 6) == 'batch:' then return release_batch(string.sub(member, 7)) end
-  local job = load(job_key(member))
+  local key = job_key(member)
+  local job = load(key)
   if job.status ~= 'running' then return call('ZREM', 'hofz:leases', member) end
+  if job.draining == job.token then return give_back(job) end
   tally('retries', 1)
+  call('HSET', key, 'alone', 1)
+  if job.packed == job.token then return give_back(job) end -- any file of the pack may be to blame
+  if silent then call('HSET', key, 'went_silent', 1) end
   if tonumber(job.attempts) < tonumber(a.max_attempts) then return requeue(job) end
-  finish(job, 'failed', cjson.encode({type = 'WorkerLost', detail = 'its worker died in each of ' .. job.attempts ..
-    ' attempts. The input may crash a library or exhaust memory; see the worker log.'}))
+  local fate = (silent or job.went_silent) and 'stalled, lost its network or died' or 'died'
+  local detail = 'its worker ' .. fate .. ' in each of ' .. job.attempts .. ' attempts. ' ..
+    'The input may crash a library or exhaust memory; see the worker log.'
+  finish(job, 'failed', a.error or cjson.encode({type = 'WorkerLost', detail = detail}))
 end
 
 -- A batch is stored as a list of files, which become jobs a chunk at a time: submitting stays quick.
@@ -142,7 +212,7 @@ end
 
 local function next_in_batch(id)
   local batch, queue = load(batch_key(id)), batch_key(id) .. ':queue'
-  if not batch.id or batch.cancel then return nil end
+  if not batch.id or batch.cancel or call('ZSCORE', 'hofz:deferred', 'batch:' .. id) then return nil end
   if call('ZCARD', queue) == 0 then expand(batch) end
   local found = call('ZPOPMIN', queue)[1]
   if found and batch.continuous then
@@ -202,7 +272,7 @@ function ops.open_batch()
     return reply
   end
   call('PERSIST', key .. ':files')
-  register('batch', key, 'id owner lane priority retention total continuous webhook label')
+  register('batch', key, 'id owner lane priority retention total passed_over continuous webhook label')
   call('HSET', key, 'expanded', 0, 'queued', a.total, 'running', 0, 'succeeded', 0, 'failed', 0, 'canceled', 0, 'skipped', 0)
   call('SET', key .. ':request', a.request)
   call('HINCRBY', 'hofz:queued', 'files', a.total)
@@ -225,11 +295,30 @@ local function start(id)
   call('HINCRBY', key, 'attempts', 1)
   call('HSET', key, 'token', a.token, 'worker', a.worker, 'started', now)
   call('ZADD', 'hofz:leases', now + a.lease, id)
-  return call('HGETALL', key)
+  return id
+end
+
+-- A worker's latest claim: its token, its jobs, and the batches that it may be holding.
+local function latest_claim() return cjson.decode(call('HGET', 'hofz:claims', a.worker) or '{"ids": []}') end
+
+local function claimed(ids)
+  local jobs = {}
+  for _, id in ipairs(ids) do
+    if call('HGET', job_key(id), 'token') == a.token then jobs[#jobs + 1] = call('HGETALL', job_key(id)) end
+  end
+  return jobs[1] and {jobs, call('GET', job_key(ids[1]) .. ':request') or '', busy_on_host()}
+end
+
+-- A file that was running when a worker died goes alone, in case it is what kills workers.
+local function may_pack(id)
+  local attempts, alone = unpack(call('HMGET', job_key(id), 'attempts', 'alone'))
+  return attempts == '0' and not alone
 end
 
 -- `holding` is a continuous batch whose state the worker has: it goes on with that unless something outranks it.
 function ops.claim()
+  local latest = latest_claim()
+  if latest.token == a.token then return claimed(latest.ids) end -- the answer was lost, and the worker asks again
   local held = a.holding and call('HGET', batch_key(a.holding), 'holder') == a.worker and a.holding
   local id
   while not id and call('EXISTS', 'hofz:draining:' .. a.worker) == 0 do
@@ -256,19 +345,23 @@ function ops.claim()
     if held then release_batch(held) end
     return nil
   end
-  local jobs = {start(id)}
-  local batch, attempts = unpack(call('HMGET', job_key(id), 'batch', 'attempts'))
-  -- Small files go in packs. A file that was tried before goes alone, in case it is what kills workers.
-  while batch and batch == a.packing and attempts == '1' and #jobs < tonumber(a.pack) do
+  local batch = call('HGET', job_key(id), 'batch')
+  local packing = batch and batch == a.packing and may_pack(id) -- small files go in packs
+  local ids, batches = {start(id)}, {}
+  while packing and #ids < tonumber(a.pack) do
     local following = call('ZRANGE', batch_key(batch) .. ':queue', 0, 0)[1]
-    if not following or call('HGET', job_key(following), 'attempts') ~= '0' then break end
-    jobs[#jobs + 1] = start(next_in_batch(batch))
+    if not following or not may_pack(following) then break end
+    ids[#ids + 1] = start(next_in_batch(batch))
   end
+  for _, each in ipairs(#ids > 1 and ids or {}) do call('HSET', job_key(each), 'packed', a.token) end
   if batch then
     offer_batch(batch)
     call('HSETNX', batch_key(batch), 'started', now)
+    table.insert(batches, batch)
   end
-  return {jobs, call('GET', job_key(id) .. ':request') or '', busy_on_host()}
+  if held then table.insert(batches, held) end
+  call('HSET', 'hofz:claims', a.worker, cjson.encode({token = a.token, ids = ids, batches = batches}))
+  return claimed(ids)
 end
 
 -- 0 if the job is no longer this attempt's. Sealing announces the publishing, which a cancel no longer stops.
@@ -284,22 +377,20 @@ function ops.renew()
 end
 
 function ops.commit()
+  ignore_memory_limit()
   local key = job_key(a.id)
   local job = load(key)
   if job.token ~= a.token then return job.committed == a.token and 1 or 0 end
-  if a.status == 'lost' then
-    lose(a.id)
-    return 1
-  end
-  if a.status == 'returned' then
-    call('HINCRBY', key, 'attempts', -1)
-    requeue(job)
+  local put_back = ({lost = function() lose(a.id) end, returned = give_back, deferred = defer})[a.status]
+  if put_back then
+    put_back(job)
     return 1
   end
   for _, name in ipairs({'outcome', 'result', 'uri', 'skipped'}) do
     if a[name] then call('HSET', key, name, a[name]) end
   end
   if a.inline then call('SET', key .. ':result', a.inline) end
+  if job.batch and a.status == 'succeeded' then call('HDEL', batch_key(job.batch), 'waited', 'outage') end
   if a.skipped and job.batch then call('HINCRBY', batch_key(job.batch), 'skipped', 1) end
   for _, name in ipairs({'samples', 'seconds:read', 'seconds:compute', 'seconds:write'}) do
     if a[name] then tally(name, a[name]) end
@@ -312,7 +403,9 @@ end
 
 local function cancel(id)
   local job = load(job_key(id))
-  if job.id and not ENDED[job.status] and not job.sealed then finish(job, 'canceled') end
+  if not job.id or ENDED[job.status] or job.sealed then return end
+  ignore_memory_limit()
+  finish(job, 'canceled')
 end
 
 function ops.cancel() cancel(a.id) end
@@ -324,8 +417,11 @@ function ops.visit()
   if not batch.id then return {-1, listed} end
   local total = tonumber(batch.total)
   local last = math.min(index + (a.action == 'list' and 20 or 4) * CHUNK, total)
-  if a.action == 'cancel' and not batch.ending then call('HSET', key, 'cancel', 1) end
-  if a.action == 'retry' then call('HDEL', key, 'cancel') end
+  if a.action == 'cancel' and not batch.ending then
+    ignore_memory_limit()
+    call('HSET', key, 'cancel', 1)
+  end
+  if a.action == 'retry' then call('HDEL', key, 'cancel', 'waited', 'outage') end
   for _ = 1, 4 do
     if tonumber(batch.expanded) < math.min(last, a.most and index + a.most or last) then expand(batch) end
   end
@@ -361,6 +457,10 @@ function ops.erase()
     if a.expired then call('ZADD', 'hofz:expiry', now + 30, member) end
     return 0
   end
+  ignore_memory_limit()
+  if record.continuation and call('ZSCORE', 'hofz:outbox:celery', member) then -- its caller has yet to be told
+    call('HSET', 'hofz:deleted:' .. a.id, 'id', a.id, 'continuation', record.continuation)
+  end
   if record.owner then call('ZREM', 'hofz:list:' .. a.kind .. ':' .. record.owner, a.id) end
   call('UNLINK', key, key .. ':request', key .. ':result', key .. ':files', key .. ':queue')
   call('ZADD', 'hofz:expiry', now, member) -- until its files are gone too
@@ -382,14 +482,48 @@ function ops.due()
   return members
 end
 
+-- A pipeline's caller has its answer. What was kept only for it goes.
+function ops.settle_pipeline()
+  local key = job_key(a.id)
+  call('ZREM', 'hofz:outbox:celery', 'job:' .. a.id)
+  call('DEL', 'hofz:deleted:' .. a.id)
+  call('HDEL', key, 'continuation')
+  if call('HEXISTS', key, 'result') == 1 then call('UNLINK', key .. ':result') end
+end
+
 function ops.postpone()
   call('ZADD', 'hofz:outbox:' .. a.box, 'XX', now + a.again, a.member)
   if call('EXISTS', 'hofz:' .. a.member) == 1 then call('HINCRBY', 'hofz:' .. a.member, 'deliveries', 1) end
 end
 
 function ops.announce()
-  call('HSET', 'hofz:workers', a.worker, a.about)
+  if call('HGET', 'hofz:workers', a.worker) ~= a.about then call('HSET', 'hofz:workers', a.worker, a.about) end
   for lane in string.gmatch(a.lanes, '%S+') do call('ZADD', 'hofz:alive:' .. lane, now + WORKER_SECONDS, a.worker) end
+end
+
+-- Renews all that a worker holds, on the word of another process that sees it run.
+function ops.keep_alive()
+  local latest = latest_claim()
+  for _, id in ipairs(latest.ids) do
+    if call('HGET', job_key(id), 'token') == latest.token then call('ZADD', 'hofz:leases', now + a.lease, id) end
+  end
+  for _, batch in ipairs(latest.batches or {}) do
+    if call('HGET', batch_key(batch), 'holder') == a.worker then call('ZADD', 'hofz:leases', now + a.lease, 'batch:' .. batch) end
+  end
+  for _, lane in ipairs({'any', 'cuda'}) do
+    local key = 'hofz:alive:' .. lane
+    local deadline = call('ZSCORE', key, a.worker)
+    if deadline and deadline - now < WORKER_SECONDS - 2 then call('ZADD', key, now + WORKER_SECONDS, a.worker) end
+  end
+end
+
+-- A worker was asked to stop. It claims no more, and if its jobs are cut off, that is not their fault.
+function ops.drain_worker()
+  call('SET', 'hofz:draining:' .. a.worker, 1, 'EX', a.seconds)
+  local latest = latest_claim()
+  for _, id in ipairs(latest.ids) do
+    if call('HGET', job_key(id), 'token') == latest.token then call('HSET', job_key(id), 'draining', latest.token) end
+  end
 end
 
 -- A worker is starting or stopping, so whatever is leased under its name is not being worked on.
@@ -401,6 +535,7 @@ function ops.forget_worker()
   call('ZREM', 'hofz:alive:any', a.worker)
   call('ZREM', 'hofz:alive:cuda', a.worker)
   call('HDEL', 'hofz:workers', a.worker)
+  call('HDEL', 'hofz:claims', a.worker)
   call('DEL', 'hofz:draining:' .. a.worker)
 end
 
@@ -415,13 +550,19 @@ end
 -- Takes back expired leases, and tells how many wake-up messages each lane lacks.
 function ops.reconcile()
   -- After Redis was away, healthy workers get time to renew before their leases count as expired.
-  if now - (call('GET', 'hofz:reconciled') or 0) > 3 then call('SET', 'hofz:grace', 1, 'PX', 3000) end
+  if now - (call('GET', 'hofz:reconciled') or 0) > 3 then call('SET', 'hofz:grace', 1, 'PX', GRACE_MILLISECONDS) end
   call('SET', 'hofz:reconciled', now)
   if call('EXISTS', 'hofz:grace') == 0 then
-    for _, member in ipairs(call('ZRANGEBYSCORE', 'hofz:leases', '-inf', now, 'LIMIT', 0, 200)) do lose(member) end
+    for _, member in ipairs(call('ZRANGEBYSCORE', 'hofz:leases', '-inf', now, 'LIMIT', 0, 200)) do lose(member, true) end
+  end
+  for _, member in ipairs(call('ZRANGEBYSCORE', 'hofz:deferred', '-inf', now, 'LIMIT', 0, 2000)) do
+    call('ZREM', 'hofz:deferred', member)
+    local batch = string.match(member, '^batch:(.*)')
+    if batch then offer_batch(batch) else offer_job(member) end
   end
   for _, name in ipairs(call('ZRANGEBYSCORE', 'hofz:alive:any', '-inf', now - 60)) do
     call('HDEL', 'hofz:workers', name)
+    call('HDEL', 'hofz:claims', name)
     call('ZREM', 'hofz:alive:any', name)
     call('ZREM', 'hofz:alive:cuda', name)
   end
@@ -432,4 +573,13 @@ function ops.reconcile()
   return rings
 end
 
-return ops[ARGV[1]]()
+-- Fails if a new job could not be filed. The key exists, so nothing is written.
+function ops.check() call('SET', 'hofz:version', 1, 'NX') end
+
+function ops.commands() return COMMANDS end
+
+local operation = ARGV[1]
+local NEVER_HALF_DONE = {commands = true, earlier = true, expired = true, workers = true, due = true}
+local refusal = not NEVER_HALF_DONE[operation] and obstacle()
+if refusal then return redis.error_reply(refusal) end
+return ops[operation]()

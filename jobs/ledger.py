@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import secrets
 from collections.abc import Iterator
@@ -14,11 +15,11 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from hofz.jobs.settings import Settings
-from hofz.kernels.errors import HofzError
+from hofz.kernels.errors import HofzError, SpecError
 
 FORMAT_VERSION = 1
 ENDED_CHANNEL = "hofz:ended"
-NO_ANSWER = "HOFZ_REDIS_URL: Redis does not answer there, or refuses the password."
+ADOPTED_KEY = "hofz:unacked_adopted"  # set while none of hofz's messages can be in Celery's shared keys
 Record = dict[str, str]
 Kind = Literal["job", "batch", "file"]
 RedisError = redis.RedisError
@@ -28,6 +29,11 @@ def new_id() -> str:
     return secrets.token_hex(12)
 
 
+def submission_key(owner: str | None, key: str) -> str:
+    """What an idempotency key is filed under."""
+    return hashlib.sha256(f"{owner}\0{key}".encode(errors="replace")).hexdigest()
+
+
 def _record(flat: list[str]) -> Record:
     return dict(zip(flat[::2], flat[1::2], strict=True))
 
@@ -35,6 +41,22 @@ def _record(flat: list[str]) -> Record:
 def _flat(operation: str, arguments: dict[str, Any]) -> list[Any]:
     given = ((name, value) for name, value in arguments.items() if value is not None and value is not False)
     return [operation, *(part for name, value in given for part in (name, 1 if value is True else value))]
+
+
+def connect(url: str) -> Any:
+    try:
+        return redis.Redis.from_url(
+            url.replace("redis+socket://", "unix://").replace("virtual_host=", "db="),
+            decode_responses=True,
+            encoding_errors="surrogateescape",
+            protocol=2,
+            socket_connect_timeout=1,
+            socket_timeout=2,
+            # One retry, for connections that died with an earlier Redis. Every operation may be repeated.
+            retry=Retry(NoBackoff(), 1, supported_errors=(redis.ConnectionError,)),
+        )
+    except ValueError:  # without its text, which may quote a part of the password
+        raise SpecError("a Redis URL is malformed. Write it as redis://user:password@host:6379/0.") from None
 
 
 @dataclass(frozen=True)
@@ -47,16 +69,7 @@ class Claim:
 class Ledger:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        # One retry, for connections that died with an earlier Redis. Every operation may be repeated.
-        self.redis: Any = redis.Redis.from_url(
-            settings.redis.replace("redis+socket://", "unix://").replace("virtual_host=", "db="),
-            decode_responses=True,
-            encoding_errors="surrogateescape",
-            protocol=2,
-            socket_connect_timeout=1,
-            socket_timeout=2,
-            retry=Retry(NoBackoff(), 1, supported_errors=(redis.ConnectionError,)),
-        )
+        self.redis = connect(settings.redis)
         self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
 
     def call(self, operation: str, **arguments: Any) -> Any:
@@ -72,7 +85,8 @@ class Ledger:
         return list(together.execute())
 
     def check_version(self) -> None:
-        self.redis.set("hofz:version", FORMAT_VERSION, nx=True)
+        if not self.redis.exists("hofz:version"):
+            self.redis.pipeline().set("hofz:version", FORMAT_VERSION, nx=True).set(ADOPTED_KEY, 1).execute()
         if (found := int(self.redis.get("hofz:version"))) > FORMAT_VERSION:
             raise HofzError(f"the ledger has format {found}; this release reads up to {FORMAT_VERSION}. Upgrade hofz.")
 
@@ -120,20 +134,27 @@ class Ledger:
         while first >= 0:
             first, _ = self.call("visit", id=batch, action=action, first=first)
 
-    def claim(self, worker: str, host: str, lanes: str, **preferences: Any) -> Claim | None:
-        """`holding` names a continuous batch to go on with; `packing` a batch of which to take `pack` files."""
+    def claim(self, worker: str, host: str, lanes: str, token: str, **preferences: Any) -> Claim | None:
+        """`holding` names a continuous batch to go on with; `packing` a batch of which to take `pack` files.
+
+        Asking again with the same token gives the same jobs.
+        """
         lease = self.settings.lease_seconds
-        found = self.call("claim", worker=worker, host=host, lanes=lanes, token=new_id(), lease=lease, **preferences)
+        found = self.call("claim", worker=worker, host=host, lanes=lanes, token=token, lease=lease, **preferences)
         return found and Claim(list(map(_record, found[0])), found[1], found[2])
 
     def commit(self, endings: list[tuple[Record, dict[str, Any]]]) -> list[bool]:
         """Ends each job with its `status` and fields, if it is still this attempt's.
 
-        The status "lost" gives a job back instead, and "returned" does so without counting the attempt.
+        The status "lost" gives a job back instead, "returned" does so without counting the attempt, and "deferred"
+        also lets it wait out an outage.
         """
-        shared = {"max_attempts": self.settings.max_attempts}
+        shared = {"max_attempts": self.settings.max_attempts, "outage_seconds": self.settings.outage_seconds}
         calls = [{"id": job["id"], "token": job["token"], **shared, **fields} for job, fields in endings]
         return list(map(bool, self.call_each("commit", calls)))
+
+    def drain_worker(self, worker: str) -> None:
+        self.call("drain_worker", worker=worker, seconds=int(self.settings.drain_seconds) + 60)
 
     def forget_worker(self, worker: str) -> None:
         self.call("forget_worker", worker=worker, max_attempts=self.settings.max_attempts)
@@ -147,7 +168,8 @@ class Ledger:
     def due(self, box: str, again: float, most: int = 100) -> Iterator[tuple[str, Record]]:
         """The jobs and batches whose ending someone has yet to be told. They come again unless settled."""
         for member in self.call("due", box=box, again=again, most=most):
-            if record := self.get(*member.split(":")):
+            kind, id = member.split(":")
+            if record := self.get(kind, id) or (box == "celery" and self.redis.hgetall(f"hofz:deleted:{id}")):
                 yield member, record
             else:
                 self.settle(box, member)

@@ -26,7 +26,8 @@ def is_full(error: RedisError) -> bool:
 
 def is_refusal(error: RedisError) -> bool:
     """Whether someone has to act, as opposed to an outage that passes by itself."""
-    return isinstance(error, redis.ResponseError | redis.AuthenticationError) or "[SSL" in str(error)
+    lasting = redis.ResponseError | redis.AuthenticationError | redis.DataError
+    return isinstance(error, lasting) or "[SSL" in str(error)
 
 
 def explain(error: RedisError) -> str:
@@ -42,7 +43,7 @@ def explain(error: RedisError) -> str:
         return f"the certificate of the ledger (Redis) is not trusted: {answer}. Name its CA with ?ssl_ca_certs=FILE."
     if is_refusal(error):
         return f"the ledger (Redis) refuses a request: {answer}."
-    return "the ledger (Redis) is not reachable."
+    return "the ledger (Redis) is not reachable, or does not answer."
 
 
 def report(error: RedisError) -> None:

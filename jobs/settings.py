@@ -5,6 +5,7 @@ from __future__ import annotations
 import ipaddress
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import parse_qsl, quote, urlencode
 
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
@@ -17,7 +18,21 @@ def _items(value: Any) -> Any:
     return [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
 
 
+def _with_checked_certificate(url: str) -> str:
+    """A rediss:// URL that redis-py, kombu and Celery read alike. Left to itself, kombu trusts any certificate."""
+    if not url.startswith("rediss://"):
+        return url
+    address, _, query = url.partition("?")
+    options = dict(parse_qsl(query))
+    level = options["ssl_cert_reqs"] = options.get("ssl_cert_reqs", "required").lower().removeprefix("cert_")
+    if level not in ("required", "optional", "none"):
+        raise SpecError("ssl_cert_reqs: must be required, optional or none.")
+    return f"{address}?{urlencode(options, quote_via=quote, safe='/')}"
+
+
 _LIST = NoDecode, BeforeValidator(_items)
+# What a worker takes from the gateway, unless it is set for the worker itself.
+SHARED_SETTINGS = ("result_backend", "lease_seconds", "max_attempts", "outage_seconds", "reserve_bytes")
 
 
 class Settings(BaseSettings):
@@ -64,7 +79,12 @@ class Settings(BaseSettings):
         url = self.redis_url.get_secret_value()
         if not url.startswith(("redis://", "rediss://", "redis+socket://", "unix://")):
             raise SpecError("HOFZ_REDIS_URL: must start with redis://, rediss:// or redis+socket://.")
-        return url
+        return _with_checked_certificate(url)
+
+    @property
+    def results(self) -> str:
+        """The URL of the result backend of the Celery apps that call hofz."""
+        return _with_checked_certificate(self.result_backend.get_secret_value()) if self.result_backend else self.redis
 
     def environment(self) -> dict[str, str]:
         """These settings as variables for a child process: secrets never go on a command line."""

@@ -62,6 +62,7 @@ class Batch(Entry):
     total: int
     counts: dict[Status, int]
     skipped: int
+    passed_over: int = 0
     waiting_for: str | None
 
 
@@ -76,6 +77,8 @@ def _times(record: Record) -> dict[str, Any]:
 
 
 def _waiting(record: Record, status: str, workers: list[dict[str, Any]] | None) -> str | None:
+    if status == "queued" and "outage" in record:
+        return f"the end of an outage: {_shown(json.loads(record['outage'])['detail'].rstrip('.'))}"
     if status != "queued" or workers is None:
         return None
     if record["lane"] == "cuda" and all(worker["backend"] != "cuda" for worker in workers):
@@ -126,6 +129,7 @@ def batch_view(record: Record, workers: list[dict[str, Any]] | None = None) -> B
             "progress": sum(counts[each] for each in ENDED) / int(record["total"]),
             "input": _shown(record.get("label")),
             "counts": counts,
+            "passed_over": record.get("passed_over", 0),
             "waiting_for": _waiting(record, "queued" if counts["queued"] else status, workers),
         }
     )

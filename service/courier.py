@@ -6,12 +6,12 @@ import json
 import logging
 import threading
 import time
-from contextlib import suppress
 
 import httpx
 
 from hofz.jobs import logs, webhooks
-from hofz.jobs.ledger import Ledger, Record, RedisError
+from hofz.jobs.ledger import Ledger, Record
+from hofz.jobs.redis_errors import reported
 from hofz.jobs.settings import Settings
 from hofz.jobs.views import batch_view, job_view
 from hofz.kernels.errors import HofzError
@@ -66,7 +66,7 @@ class Courier:
                 failure = None if 200 <= status < 300 or status == 410 else f"HTTP {status}"
             except (HofzError, httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
                 failure = str(error) if isinstance(error, HofzError) else type(error).__name__  # a URL may be a secret
-        with suppress(RedisError):
+        with reported():
             if failure and tries < len(BACKOFF_SECONDS):
                 self.ledger.call("postpone", box="webhook", member=member, again=BACKOFF_SECONDS[tries])
             else:

@@ -32,6 +32,7 @@ class Worker(BaseModel):
     self_test: str
     busy: bool
     job: str | None
+    problem: str | None = None
 
 
 class Workers(BaseModel):
@@ -45,7 +46,8 @@ async def live() -> dict[str, str]:
 
 @router.get("/health/ready")
 def ready(context: Shared) -> dict[str, Any]:
-    """200 if a job would run now: Redis answers, the store is writable and a warm worker is there."""
+    """200 if a job would run now: Redis takes writes, the store is writable and a warm worker is there."""
+    context.ledger.call("check")
     if not (workers := context.ledger.workers()):
         raise HTTPException(503, "no worker is ready. On its first start a worker compiles its kernels.")
     if not os.access(context.store.scratch, os.W_OK):

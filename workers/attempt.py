@@ -4,27 +4,32 @@ from __future__ import annotations
 
 import json
 import os
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import httpx
-
 from hofz.jobs import storage
+from hofz.jobs.failures import OutageError
 from hofz.jobs.ledger import Record
 from hofz.jobs.outputs import Outcome, Placement
 from hofz.jobs.requests import FilterJob, JobRequest
+from hofz.jobs.shares import Shares
 from hofz.jobs.store import STORED, Deployment, Store
-from hofz.kernels.errors import StorageError
 from hofz.kernels.protocol import Backend
 from hofz.workers import runner
 from hofz.workers.meter import Meter
+from hofz.workers.remote import RemoteStore
 from hofz.workers.series import Series
 
 _INLINE_BYTES = 1 << 18  # a larger JSON result is a file, to keep Redis small
-_REPORTED_TAPS = 4096
+_PIPELINE_BYTES = 16 << 20
+_REPORTED_TAPS, _REPORT_BYTES = 4096, 1 << 18
+_LONGEST_WARNING, _WARNING_CHARACTERS = 2000, 16_000
+_LONGEST_PAUSE_SECONDS = 4
 
 
 @dataclass
@@ -37,23 +42,35 @@ class Attempt:
     backend: Backend
     meter: Meter
     stack: ExitStack  # of temporary files
+    shares: Shares
+    outage_seconds: float
     series: Series | None = None
     placement: Placement | None = None
+    started: float = field(default_factory=time.monotonic)
+    waited: float = 0  # seconds, for the end of an outage
 
     def stage(self) -> None:
         job = self.job
         self.meter.reserve = self.deployment.access.reserve
-        if "target" in job and "earlier_token" in job:
-            storage.discard_staging(os.path.realpath(job["target"]), job["earlier_token"])
         locations = {"input": job["source"]} if "source" in job else json.loads(job["sources"])
+        for location in locations.values():
+            if not location.startswith(STORED):
+                self.shares.check(location, writing=False)
+        if "target" in job:
+            self.shares.check(job["target"], writing=True)
+            if "earlier_token" in job:
+                storage.discard_staging(os.path.realpath(job["target"]), job["earlier_token"])
         ending = runner.result_ending(self.request, locations.get("input"))
         name = (Path(locations["input"]).stem if "input" in locations else self.request.kind) + ending
         name = name.replace(".sigmf-data", ".sigmf")
         self.result = job.get("target") or f"{STORED}results/{job['id']}/{job['token']}/{name}"
-        store, self.remote = self.deployment.store, False
+        store = self.deployment.store
+        self.remote = None if store else RemoteStore(self.deployment.gateway_url, job, self.meter)
         if store is None:
-            store, self.remote = Store(self.stack.enter_context(storage.scratch())), True
-            self._download(store, locations)
+            store = Store(self.stack.enter_context(storage.scratch()))
+        for input_name, location in locations.items():
+            if self.remote and location.startswith(STORED):
+                self.remote.download(input_name, Path(store.path(location)))
         sources, self.target = {name: store.path(each) for name, each in locations.items()}, store.path(self.result)
         stored = {store.path(each) for each in (*locations.values(), self.result) if each.startswith(STORED)}
         if ending == runner.JSON and "target" not in job:
@@ -67,7 +84,7 @@ class Attempt:
 
     def publish(self) -> None:
         if self.placement:
-            self.placement.publish()
+            self._deliver(self.placement.publish)
 
     def settle(self, synced: set[str]) -> dict[str, Any]:
         """Gives the fields of the commit."""
@@ -78,9 +95,12 @@ class Attempt:
         else:
             self._write_json(Path(self.target))
         if self.remote and "target" not in self.job:
-            self._upload(Path(self.target).parent)
+            self._deliver(partial(self.remote.upload, Path(self.target).parent))
         uri = self.job.get("target") or os.path.join(self.deployment.data_dir, self.result.removeprefix(STORED))
-        place = {"result": self.result, "uri": uri, "skipped": self.outcome.skipped}
+        place: dict[str, Any] = {"result": self.result, "uri": uri, "skipped": self.outcome.skipped}
+        # Whichever worker answers a pipeline may not see the data folder. The copy goes once the caller has its own.
+        if "continuation" in self.job and len(self.outcome.inline or b"") <= _PIPELINE_BYTES:
+            place["inline"] = self.outcome.inline
         return self._fields(storage.identity(self.target)) | place
 
     def _as_json(self, sources: dict[str, str], stored: set[str]) -> Outcome:
@@ -91,8 +111,9 @@ class Attempt:
         return runner.run(self.request, paths, None, self.backend, self.meter)
 
     def _write_json(self, target: Path) -> None:
+        copies = 3 if "continuation" in self.job else 1  # the file, the ledger's, and the result backend's
         with storage.explained(target.name, "written"):
-            self.meter.reserve.require(len(self.outcome.inline or b""), at=target)
+            self.meter.reserve.require(copies * len(self.outcome.inline or b""), at=target)
             storage.make_folders(target.parent)
             target.write_bytes(self.outcome.inline or b"")
             storage.sync(target)
@@ -110,40 +131,43 @@ class Attempt:
 
     def _fields(self, file: dict[str, Any] | None) -> dict[str, Any]:
         outcome = self.outcome
-        reports = [plan.report(_REPORTED_TAPS) for plan in outcome.designs[:1]] or outcome.reports
+        in_batch = "batch" in self.job  # a million copies of the taps would fill Redis; the provenance has them
+        reports = outcome.filters(0 if in_batch else _REPORTED_TAPS)
         summary = {
             "backend": outcome.backend,
-            "warnings": outcome.warnings[:100],
+            "warnings": _shortened(outcome.warnings),
             "clipped": outcome.clipped,
             "bytes": file and file["size"],
             "seconds": {phase: round(seconds, 6) for phase, seconds in self.meter.seconds.items()},
-            "filter": reports[0] if reports else None,
+            "filter": reports[0] | {"warnings": _shortened(reports[0].get("warnings", []))} if reports else None,
         }
-        if "batch" in self.job and reports:  # a million copies of the taps would fill Redis; the provenance has them
-            summary["filter"] = reports[0] | {
-                "stages": [stage | ({"taps": None} if "taps" in stage else {}) for stage in reports[0]["stages"]]
-            }
+        if len(json.dumps(summary["filter"])) > _REPORT_BYTES:  # a skipped job's comes from a file, and may be anything
+            summary["filter"] = None
         times = {f"seconds:{phase}": seconds for phase, seconds in self.meter.seconds.items()}
         return {"outcome": json.dumps(summary), "samples": self.meter.samples, **times}
 
-    def _gateway(self) -> httpx.Client:
-        """For a worker that does not see the gateway's data folder. The attempt's token is its credential."""
-        if not self.deployment.gateway_url:
-            raise StorageError("this worker cannot see the gateway's data folder. Mount it, or set HOFZ_GATEWAY_URL.")
-        base = f"{self.deployment.gateway_url.rstrip('/')}/v1/attempts/{self.job['id']}/"
-        return httpx.Client(base_url=base, headers={"Hofz-Token": self.job["token"]}, timeout=120)
+    def _deliver(self, send: Callable[[], None]) -> None:
+        """Waits out an outage with the finished result in hand, for as long as making it again would take."""
+        start, pause = time.monotonic(), 0.25
+        patience = min(start - self.started, self.outage_seconds)
+        while True:
+            try:
+                return send()
+            except OutageError:
+                self.waited = time.monotonic() - start
+                if self.waited + pause > patience:
+                    raise
+            time.sleep(pause)
+            self.meter.check()
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
-    def _download(self, store: Store, locations: dict[str, str]) -> None:
-        for name, location in locations.items():
-            if location.startswith(STORED):
-                (path := Path(store.path(location))).parent.mkdir(parents=True, exist_ok=True)
-                with self._gateway() as gateway, gateway.stream("GET", name) as response, path.open("wb") as file:
-                    for chunk in response.raise_for_status().iter_bytes(1 << 20):
-                        self.meter.check()
-                        file.write(chunk)
 
-    def _upload(self, folder: Path) -> None:
-        with self._gateway() as gateway:
-            for path in filter(Path.is_file, folder.iterdir()):
-                with path.open("rb") as file:
-                    gateway.put("result", params={"name": path.name}, content=file).raise_for_status()
+def _shortened(warnings: list[str]) -> list[str]:
+    """Warnings quote names from files, which may be of any number and length."""
+    kept, room = [], _WARNING_CHARACTERS
+    for warning in warnings[:100]:
+        kept.append(warning if len(warning) <= _LONGEST_WARNING else warning[:_LONGEST_WARNING] + "...")
+        if (room := room - len(kept[-1])) <= 0:
+            break
+    left_out = len(warnings) - len(kept)
+    return kept + ([f"{left_out:,} more warnings are left out."] if left_out else [])

@@ -8,28 +8,29 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import httpx
-
 from hofz.jobs import logs
+from hofz.jobs.failures import OutageError
 from hofz.jobs.ledger import Record
 from hofz.kernels.errors import DeviceLostError, HofzError
 from hofz.workers.attempt import Attempt
 from hofz.workers.meter import Meter
-
-_WORTH_RETRYING = DeviceLostError, httpx.HTTPError  # faults of this worker or the network, not of the job
 
 
 @dataclass
 class Task:
     job: Record
     meter: Meter = field(default_factory=Meter)
-    attempt: Attempt = field(init=False)
+    attempt: Attempt = field(init=False, repr=False)
     failure: Exception | None = None
     fields: dict[str, Any] = field(default_factory=dict)
 
     @property
     def status(self) -> str:
-        return "lost" if isinstance(self.failure, _WORTH_RETRYING) else "failed" if self.failure else "succeeded"
+        if isinstance(self.failure, OutageError):
+            return "deferred"
+        if isinstance(self.failure, DeviceLostError):  # a crash that the process has survived
+            return "lost"
+        return "failed" if self.failure else "succeeded"
 
     def advance(self, phase: Callable[[Task], object]) -> None:
         if self.failure:
@@ -37,7 +38,7 @@ class Task:
         try:
             self.meter.check()
             phase(self)
-        except (HofzError, *_WORTH_RETRYING) as error:
+        except HofzError as error:
             self._fail(error)
         except MemoryError:
             self._fail(MemoryError("the worker ran out of memory, even with small blocks."))
@@ -48,6 +49,8 @@ class Task:
     def _fail(self, error: Exception) -> None:
         self.failure = error.with_traceback(None)  # which would keep the job's arrays alive
         self.fields = {"error": json.dumps({"type": type(error).__name__, "detail": str(error)[:2000]})}
+        if isinstance(error, OutageError):
+            self.fields["waited"] = self.attempt.waited if hasattr(self, "attempt") else 0
 
     def log_ending(self, committed: bool, worker: str) -> None:
         level = logging.WARNING if self.failure else logging.DEBUG if "batch" in self.job else logging.INFO

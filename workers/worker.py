@@ -10,21 +10,22 @@ import socket
 import tempfile
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import orjson
 
 from hofz.jobs import logs, storage
 from hofz.jobs.broker import QUEUES, Bell
-from hofz.jobs.ledger import Claim, Ledger, Record, RedisError
+from hofz.jobs.ledger import Claim, Ledger, Record, new_id
+from hofz.jobs.redis_errors import reported, retry
 from hofz.jobs.requests import BatchRequest, JobRequest, parse_batch, parse_job
 from hofz.jobs.settings import Settings
+from hofz.jobs.shares import ShareMissingError, Shares
 from hofz.jobs.store import Deployment
 from hofz.kernels import choose_backend, get_backend
 from hofz.kernels.cuda.probe import probe
@@ -37,21 +38,13 @@ from hofz.workers.series import Series
 from hofz.workers.task import Task
 from hofz.workers.warmup import warm_up
 
-T = TypeVar("T")
 _BEAT_SECONDS = 0.25
 _TURN_SECONDS = 1.0  # then other messages get a turn
 _UNSERVED_SECONDS = 6
+_SURVEY_SECONDS = 5
+_STAND_ASIDE_SECONDS = 30
 _SMALL_BYTES, _LARGEST_PACK = 2 << 20, 32
 _PACK_SECONDS = 0.1  # how long a pack should take: a more urgent job may have to wait for it
-
-
-def patiently(call: Callable[[], T]) -> T:
-    """Waits out an absent Redis: finished work is not thrown away for it."""
-    while True:
-        try:
-            return call()
-        except RedisError:
-            time.sleep(0.3)
 
 
 class Worker:
@@ -66,19 +59,32 @@ class Worker:
         self.packing: dict[str, Any] = {}  # the batch whose files were small, and how many to claim at once
         self._syncers = ThreadPoolExecutor(8)
         self.held: tuple[str, Series] | None = None  # a continuous batch, and its state
+        self.shares = Shares(self.ledger)
+        self.aside_until = 0.0  # a job needed a share that is missing here, so others get the work for a while
         self._batch = lru_cache(8)(self._load_batch)
 
     def start(self) -> None:
-        patiently(self.ledger.check_version)
-        patiently(lambda: self.ledger.forget_worker(self.name))
+        retry(self.ledger.check_version)
+        retry(lambda: self.ledger.forget_worker(self.name))
         storage.sweep(Path(tempfile.gettempdir()))
         warm_up(self.backend)
-        patiently(self._announce)
+        retry(self._announce)
         logs.event("worker.ready", worker=self.name, backend=self.backend.name, reason=self.reason)
         threading.Thread(target=self._beat, daemon=True).start()
+        threading.Thread(target=self._survey_shares, daemon=True).start()  # apart, as a dead share can hang it
+
+    def _survey_shares(self) -> None:
+        said = None
+        while True:
+            self.shares.survey()
+            if (problem := self.shares.problem) and problem != said:
+                logs.event("worker.share_missing", logging.ERROR, worker=self.name, error=problem)
+            said = problem
+            time.sleep(_SURVEY_SECONDS)
 
     def _announce(self) -> None:
         self.deployment = Deployment.for_worker(self.settings, self.ledger)
+        self.shares.refresh()
         about = {
             "name": self.name,
             "host": self.host,
@@ -88,23 +94,24 @@ class Worker:
             "reason": self.reason,
             "self_test": probe().self_test if self.settings.backend in ("auto", "cuda") else "not run",
             "job": next((task.job["id"] for task in self.current), None),
+            "problem": self.shares.problem,
         }
         self.ledger.call("announce", worker=self.name, lanes=self.lanes, about=json.dumps(about))
 
     def _beat(self) -> None:
+        """Reports progress, and learns of cancels. Computing can hold it up, so `leases` renews as well."""
         beats = 0
         while os.getppid() == self.parent:
             time.sleep(_BEAT_SECONDS)
             beats += 1
             try:
-                self._renew(self.current)
-                if beats % 4 == 0:
-                    self._announce()
-                    self.bell.reconcile(self.ledger)
-                    self._watch_celery()
-            except RedisError:
-                continue
-            except Exception:  # leases depend on this thread, so it outlives any failure
+                with reported():
+                    self._renew(self.current)
+                    if beats % 4 == 0:
+                        self._announce()
+                        self.bell.reconcile(self.ledger)
+                        self._watch_celery()
+            except Exception:  # cancels depend on this thread, so it outlives any failure
                 logs.event("worker.beat_failed", logging.ERROR, trace=True)
         os._exit(1)  # the Celery process is gone, so no message would ever come again
 
@@ -142,23 +149,42 @@ class Worker:
         """Runs jobs until none is ready, or the turn is over."""
         deadline = time.monotonic() + _TURN_SECONDS
         while claim := self._claim():
-            self._run(claim)
+            try:
+                self._run(claim)
+            except BaseException as error:  # else the leases would be kept for ever. SystemExit is a SIGTERM
+                self._give_up(claim.jobs, "returned" if isinstance(error, SystemExit) else "lost")
+                self.current = []
+                raise
             if time.monotonic() > deadline and not self.held:
                 self.bell.ring(claim.jobs[0]["lane"])
                 return
+        self._drop_series()
+
+    def _drop_series(self) -> None:
         if self.held:
             self.held[1].close()
             self.held = None
 
+    def _give_up(self, jobs: list[Record], status: str) -> None:
+        retry(lambda: self.ledger.commit([(job, {"status": status}) for job in jobs]))
+
     def _claim(self) -> Claim | None:
-        with suppress(RedisError):  # the reconciler wakes a worker when Redis is back
-            return self.ledger.claim(
-                self.name, self.host, self.lanes, holding=self.held and self.held[0], **self.packing
-            )
-        return None
+        if not self.held and retry(self._stands_aside):
+            time.sleep(_BEAT_SECONDS)
+            self.bell.ring("any")  # the wake-up is for another worker
+            return None
+        token, holding = new_id(), self.held and self.held[0]
+        return retry(
+            lambda: self.ledger.claim(self.name, self.host, self.lanes, token, holding=holding, **self.packing)
+        )
+
+    def _stands_aside(self) -> bool:
+        if not self.shares.problem or time.monotonic() > self.aside_until:
+            return False
+        return any(about["name"] != self.name and not about.get("problem") for about in self.ledger.workers())
 
     def _load_batch(self, id: str) -> BatchRequest:
-        if (text := patiently(lambda: self.ledger.text("batch", id, "request"))) is None:
+        if (text := retry(lambda: self.ledger.text("batch", id, "request"))) is None:
             raise Stopped("the batch was deleted.")
         return parse_batch(orjson.loads(text))
 
@@ -169,17 +195,20 @@ class Worker:
         backend = self.backend if request.backend == "auto" else get_backend(request.backend)
         if batch and batch.continuous:
             if not self.held or self.held[0] != job["batch"]:
-                sources = patiently(lambda: self.ledger.batch_sources(job["batch"]))
+                sources = retry(lambda: self.ledger.batch_sources(job["batch"]))
                 self.held = job["batch"], Series(sources, self.deployment.access, backend)
             series = self.held[1]
-        task.attempt = Attempt(job, request, self.deployment, backend, task.meter, stack, series)
+        outage_seconds = self.settings.outage_seconds
+        task.attempt = Attempt(
+            job, request, self.deployment, backend, task.meter, stack, self.shares, outage_seconds, series
+        )
         task.attempt.stage()
 
     def _run(self, claim: Claim) -> None:
         """A pack of small files shares its calls to Redis and the syncs of its folders, the bulk of its cost."""
         small, start = list(takewhile(_is_small, claim.jobs)), time.monotonic()
         tasks = self.current = list(map(Task, small or claim.jobs[:1]))
-        patiently(lambda: self.ledger.commit([(job, {"status": "returned"}) for job in claim.jobs[len(tasks) :]]))
+        self._give_up(claim.jobs[len(tasks) :], "returned")
         self._share_cores(claim.busy_workers)
         with ExitStack() as stack:
             for task in tasks:
@@ -187,7 +216,7 @@ class Worker:
             each = self._syncers.map if len(tasks) > 1 else map
             list(each(lambda task: task.advance(lambda task: task.attempt.sync()), tasks))
             publishing = [task for task in tasks if not task.failure and task.attempt.placement]
-            patiently(lambda: self._renew(publishing, seal=True))
+            retry(lambda: self._renew(publishing, seal=True))
             for task in publishing:
                 task.advance(lambda task: task.attempt.publish())
             synced: set[str] = set()
@@ -195,7 +224,8 @@ class Worker:
                 task.advance(lambda task: task.fields.update(task.attempt.settle(synced)))
         self._commit(tasks)
         pack = min(int(_PACK_SECONDS * len(tasks) / (time.monotonic() - start)), _LARGEST_PACK)
-        self.packing = {"packing": small[0]["batch"], "pack": pack} if small and not self.held else {}
+        if "batch" in claim.jobs[0]:
+            self.packing = {"packing": small[0]["batch"], "pack": pack} if small and not self.held else {}
 
     def _commit(self, tasks: list[Task]) -> None:
         def discard(task: Task) -> None:
@@ -206,18 +236,20 @@ class Worker:
             if task.failure:
                 discard(task)
         endings = [(task.job, task.fields | {"status": task.status}) for task in tasks]
-        for task, committed in zip(tasks, patiently(lambda: self.ledger.commit(endings)), strict=True):
+        for task, committed in zip(tasks, retry(lambda: self.ledger.commit(endings)), strict=True):
             if not committed:
                 discard(task)
             task.log_ending(committed, self.name)
         self.current = []
         if "continuation" in tasks[0].job:
-            with suppress(RedisError):
+            with reported():
                 self.bell.resume_pipelines(self.ledger)
         if any(isinstance(task.failure, DeviceLostError) for task in tasks):
             os._exit(70)  # CUDA recovers only in a new process, which Celery starts
-        if any(task.status == "lost" for task in tasks):
-            time.sleep(3)  # the gateway may be restarting
+        if any(isinstance(task.failure, ShareMissingError) for task in tasks):
+            self.aside_until = time.monotonic() + _STAND_ASIDE_SECONDS
+        if self.held and tasks[0].job.get("batch") == self.held[0] and tasks[0].status == "deferred":
+            self._drop_series()  # its state may have met the outage
 
 
 def _is_small(job: Record) -> bool:

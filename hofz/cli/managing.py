@@ -68,8 +68,10 @@ def jobs(options: Namespace) -> int:
     if options.json or action == "show" or not all("status" in record or "pid" in record for record in records):
         print(json.dumps(records if action in ("list", "workers") else records[0], indent=2))
     elif action == "workers":
-        names = ("name", "backend", "job", "reason")
-        print_table([names, *([worker[name] for name in names] for worker in records)])
+        names = ["name", "backend", "job", "reason"]
+        if any(worker.get("problem") for worker in records):
+            names.append("problem")
+        print_table([names, *([worker.get(name) for name in names] for worker in records)])
     else:
         print_table([("id", "kind", "status", "done", "input", ""), *map(_row, records)])
     return int(action == "wait" and records[0]["status"] != "succeeded")

@@ -7,7 +7,8 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from hofz.jobs.ledger import NO_ANSWER, Ledger, RedisError
+from hofz.jobs.ledger import Ledger, RedisError
+from hofz.jobs.redis_errors import explain
 from hofz.jobs.settings import Settings
 from hofz.kernels.errors import HofzError
 from hofz.service.supervisor import Supervisor
@@ -34,12 +35,14 @@ def worker(options: Namespace) -> None:
 
 def _check_worker(settings: Settings) -> None:
     try:
-        names = [about["name"] for about in Ledger(settings).workers() if about["host"] == socket.gethostname()]
-    except RedisError:
-        raise HofzError(NO_ANSWER) from None
-    if not names:
+        workers = [about for about in Ledger(settings).workers() if about["host"] == socket.gethostname()]
+    except RedisError as error:
+        raise HofzError(f"HOFZ_REDIS_URL: {explain(error)}") from None
+    if not workers:
         raise HofzError("no worker on this host is ready.")
-    print(f"Ready: {', '.join(names)}")
+    if problem := next((about["problem"] for about in workers if about.get("problem")), None):
+        raise HofzError(problem)
+    print(f"Ready: {', '.join(about['name'] for about in workers)}")
 
 
 def write_noisy_recording(path: Path) -> None:

@@ -12,11 +12,9 @@ import numpy as np
 import pytest
 import soundfile
 from numpy.testing import assert_allclose
-from stack import LOWPASS, Stack, alive, hofz_command, slow_job, until, write_wav
+from stack import INLINE, LOWPASS, Stack, alive, hofz_command, slow_job, until, write_wav
 
 import hofz
-
-INLINE = {"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [2]}]}
 
 
 @pytest.fixture(scope="module")

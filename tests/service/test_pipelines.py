@@ -13,13 +13,12 @@ import pytest
 import soundfile
 from celery import Celery, chain
 from numpy.testing import assert_allclose
-from stack import LOWPASS, PROJECT, Stack, slow_job, until, write_wav
+from stack import INLINE, LOWPASS, PROJECT, Stack, slow_job, until, write_wav
 from standardwebhooks import Webhook
 
 import hofz
 from hofz.service.courier import post
 
-INLINE = {"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [2]}]}
 SECRET = "whsec_" + "c2VjcmV0" * 4
 EXAMPLE = PROJECT / "examples/pipeline.py"
 

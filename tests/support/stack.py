@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ import soundfile
 PROJECT = Path(__file__).parents[2]
 SHARED = PROJECT.parent / "shared"
 LOWPASS = [{"op": "lowpass", "cutoff_hz": 1000}]
+INLINE = {"input": {"samples": [1]}, "steps": [{"op": "fir", "taps": [2]}]}
 
 
 def until(condition, seconds=60):
@@ -44,6 +46,69 @@ def required(*names):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def mounting(folder, size="8m"):
+    """The start of a command that sees an empty disk of its own on the folder. Skips where that cannot be had."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    script = f'mount -t tmpfs -o size={size} none "$0" && exec "$@"'
+    prefix = [required("unshare"), "-rm", "sh", "-c", script, str(folder)]
+    if subprocess.run([*prefix, "true"]).returncode:
+        pytest.skip("a small disk cannot be mounted here")
+    return prefix
+
+
+class Relay:
+    """Passes TCP connections on to a port of this machine. While `away`, it drops them all, as in an outage."""
+
+    def __init__(self, port):
+        self.target, self.listener = port, socket.create_server(("127.0.0.1", 0))
+        self.port, self.open, self.connections = self.listener.getsockname()[1], True, set()
+        self.url = f"http://127.0.0.1:{self.port}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near = self.listener.accept()[0]
+                try:
+                    far = socket.create_connection(("127.0.0.1", self.target)) if self.open else None
+                except OSError:
+                    far = None
+                if far is None:
+                    near.close()
+                    continue
+                self.connections |= {near, far}
+                for pair in ((near, far), (far, near)):
+                    threading.Thread(target=self._copy, args=pair, daemon=True).start()
+
+    def _copy(self, source, sink):
+        with suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(1 << 16):
+                sink.sendall(data)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
+        self.connections.discard(source)
+        source.close()
+
+    @contextmanager
+    def away(self):
+        self.open = False
+        for each in list(self.connections):
+            with suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+        try:
+            yield
+        finally:
+            self.open = True
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.listener.shutdown(socket.SHUT_RDWR)
+        self.listener.close()
 
 
 def write_wav(path, samples=4000, seed=0, channels=1):
@@ -86,6 +151,11 @@ class Process:
 
         return until(found, 240)
 
+    def refusal(self):
+        """What it printed, having ended with an error."""
+        assert self.process.wait(60) == 1, self.log.read_text()
+        return self.log.read_text()
+
     def descendants(self):
         return self.process.children(recursive=True)
 
@@ -118,10 +188,20 @@ def hofz_command(*arguments):
 
 
 class Stack(Process):
-    def __init__(self, folder, workers=2, key=None, program=None, **settings):
+    def __init__(self, folder, workers=2, key=None, program=None, port=None, **settings):
         self.root, self.data, self.key = Path(folder) / "root", Path(folder) / "data", key
         self.root.mkdir(parents=True, exist_ok=True)
-        arguments = "serve", "--port", free_port(), "--data-dir", self.data, "--root", self.root, "--workers", workers
+        arguments = (
+            "serve",
+            "--port",
+            port or free_port(),
+            "--data-dir",
+            self.data,
+            "--root",
+            self.root,
+            "--workers",
+            workers,
+        )
         environment = {name if name.isupper() else f"HOFZ_{name.upper()}": value for name, value in settings.items()}
         super().__init__([*(program or hofz_command()), *arguments], folder, environment)
 
@@ -129,8 +209,9 @@ class Stack(Process):
         super().start()
         self.url = self.printed(r"serving at (\S+)")[1]
         self.redis_url = self.environment.get("HOFZ_REDIS_URL") or self.printed(r"Redis: (\S+)")[1]
+        trust = {"ssl_ca_certs": self.environment["SSL_CERT_FILE"]} if self.redis_url.startswith("rediss") else {}
         self.redis = redis.Redis.from_url(
-            self.redis_url.replace("redis+socket", "unix"), decode_responses=True, protocol=2
+            self.redis_url.replace("redis+socket", "unix"), decode_responses=True, protocol=2, **trust
         )
         self.http = httpx.Client(
             base_url=self.url, timeout=90, headers={"Authorization": f"Bearer {self.key}"} if self.key else {}

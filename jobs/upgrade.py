@@ -1,0 +1,35 @@
+"""Takes over the messages that workers of hofz 0.1.0 held in the keys that Celery apps share."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+
+import redis
+
+from hofz.jobs.broker import FILTER, QUEUES
+from hofz.jobs.ledger import ADOPTED_KEY, Ledger
+
+
+def adopt_unacknowledged(ledger: Ledger) -> None:
+    """Once, when the last such worker has gone. A ledger that none has used is born with the mark."""
+    if any("problem" not in about for about in ledger.workers()):  # the field that they do not announce
+        ledger.redis.delete(ADOPTED_KEY)
+    elif not ledger.redis.exists(ADOPTED_KEY):
+        with suppress(redis.exceptions.NoPermissionError):  # then those workers could not have written there either
+            for tag, entry in ledger.redis.hscan_iter("unacked"):
+                _adopt(ledger, tag, entry)
+        ledger.redis.set(ADOPTED_KEY, 1)
+
+
+def _adopt(ledger: Ledger, tag: str, entry: str) -> None:
+    try:
+        message, _, queue = json.loads(entry)
+        task = message["headers"]["task"]
+    except (ValueError, TypeError, KeyError):  # another app's, in a form of its own
+        return
+    if queue in QUEUES.values():
+        together = ledger.redis.pipeline().hdel("unacked", tag).zrem("unacked_index", tag)
+        if task == FILTER:  # a wake-up needs no saving
+            together.rpush(queue, json.dumps(message))
+        together.execute()
