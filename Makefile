@@ -31,6 +31,7 @@ bench: $(VENV)/installed-test
 	"$(BIN)/hofz" bench --cliffs
 	"$(BIN)/python" benchmarks/file_to_file.py
 	PYTHONPATH=tests/support "$(BIN)/python" benchmarks/serving.py
+	PYTHONPATH=tests/support "$(BIN)/python" benchmarks/soak.py
 
 # import-linter needs the folders as they are installed: inside hofz.
 lint: $(VENV)/installed-lint
