@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from hofz.formats import clock
-from hofz.formats.events import is_two_level, two_level_warning
+from hofz.formats.events import is_two_level
 from hofz.formats.facts import Fact, two_readings
 from hofz.formats.model import ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
@@ -116,12 +116,10 @@ def report_carried(found: dict[str, Pattern], recording: Recording, options: Rea
         return
     names = ", ".join(f"{name} ({kind})" for name, kind in found.items())
     recording.inferred("signals", f"not {names}", "their values")
-    if triggers := [name for name, kind in found.items() if kind == "two levels"]:
-        recording.warnings.append(two_level_warning(triggers))
-    if counters := [repr(name) for name, kind in found.items() if kind != "two levels"]:
-        recording.warnings.append(
-            f"taken for time or counters, and not filtered: {', '.join(counters[:10])}. --channels overrides this."
-        )
+    shown = ", ".join(f"{name!r} ({kind})" for name, kind in list(found.items())[:10])
+    recording.warnings.append(
+        f"taken for time, counters or triggers, and not filtered: {shown}. --channels overrides this."
+    )
 
 
 def short_time_axis_warning(name: str, axis: int) -> str:

@@ -71,6 +71,7 @@ class Track:
     refusal: str | None = None  # why it cannot be filtered
     filtering: str = ""  # what was applied to its signals, as EDF+ writes it: "HP:0.5Hz LP:40Hz N:50Hz"
     left_out: Track | None = None  # a table's columns that `channels` did not choose; only tables write them
+    offset_s: float = 0.0  # of its first sample after the source's, as in a file of a resampled series
     auxiliary: bool = False  # it is there only to be resampled into a copy of its file, unless it is chosen
 
     @property

@@ -11,8 +11,7 @@ from hofz.formats import clock
 from hofz.formats.arrays import MAX_JUDGED_CHANNELS, Pattern, as_channels, patterns, report_carried
 from hofz.formats.conventions import cf_values
 from hofz.formats.model import ReadOptions, Recording
-from hofz.formats.trees.nodes import Array, Entry, Tree
-from hofz.formats.trees.rates import compact
+from hofz.formats.trees.nodes import Array, Entry, Tree, compact, named
 from hofz.formats.trees.series import Series, Start, TimeVector, nanoseconds
 
 _UNIT = re.compile(r"y?units?|unitstring|verticalunits?")
@@ -34,8 +33,8 @@ def is_flag_name(name: str) -> bool:
 
 
 def _nearest(tree: Tree, array: Array, name: re.Pattern[str]) -> list[Entry]:
-    above = (entry for folder in tree.folders_above(array) for entry in tree.entries_in(folder))
-    return [entry for entries in (array.entries(), above) for entry in entries if name.fullmatch(compact(entry.name))]
+    above = [entry for folder in tree.folders_above(array) for entry in tree.entries_named(folder, name)]
+    return named(array.entries(), name) + above
 
 
 def unit_of(tree: Tree, array: Array) -> str:

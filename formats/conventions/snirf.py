@@ -22,7 +22,7 @@ _SAMPLES = re.compile(r"(?P<recording>nirs\d*)/(?P<kind>data|aux)\d*/dataTimeSer
 def _restate_spacing(time: Array, change: Change, edits: Edits) -> None:
     if change.resampled:
         start, spacing = time.whole().ravel().astype(float)
-        delay = change.delay_seconds * (change.old.fs or 0) * spacing
+        delay = change.new.offset_s * (change.old.fs or 0) * spacing
         edits.set(Entry(time), np.array([start + delay, spacing / change.factor]))
 
 

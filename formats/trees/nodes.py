@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,12 @@ def scalar(value: Any) -> Any:
 def texts(value: Any) -> list[str]:
     """Each item of an array of strings."""
     return [] if value is None else [str(scalar(item)).strip() for item in np.ravel(value)]
+
+
+@lru_cache(4096)
+def compact(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def joined(folder: str, name: str) -> str:
@@ -141,6 +147,10 @@ class Entry:
         return value if isinstance(value, int | float) and math.isfinite(value) else None
 
 
+def named(entries: Iterable[Entry], name: re.Pattern[str]) -> list[Entry]:
+    return [entry for entry in entries if name.fullmatch(compact(entry.name))]
+
+
 @dataclass(frozen=True)
 class Unreadable:
     """Something that may hold the signal, in a form that hofz does not read."""
@@ -154,6 +164,8 @@ class Tree:
     def __init__(self, nodes: Iterable[Node]) -> None:
         self.nodes = {node.path: node for node in nodes}
         self.links: dict[str, str] = {}  # other paths of the same nodes
+        self._entries: dict[str, list[Entry]] = {}
+        self._named: dict[tuple[str, re.Pattern[str]], list[Entry]] = {}
         self.unreadable: list[Unreadable] = []
         self.target_of: Callable[[Any], str | None] = lambda _: None  # the path that a stored reference points to
 
@@ -184,8 +196,16 @@ class Tree:
 
     def entries_in(self, folder: str) -> list[Entry]:
         """A group's attributes, and its arrays of one value."""
-        singles = [node for node in self.members.get(folder, ()) if isinstance(node, Array) and node.size == 1]
-        return self.node(folder).entries() + [Entry(node) for node in singles]
+        if folder not in self._entries:
+            singles = [node for node in self.members.get(folder, ()) if isinstance(node, Array) and node.size == 1]
+            self._entries[folder] = self.node(folder).entries() + [Entry(node) for node in singles]
+        return self._entries[folder]
+
+    def entries_named(self, folder: str, name: re.Pattern[str]) -> list[Entry]:
+        """Those whose compact name fits. The answer is kept, since a thousand channels may ask."""
+        if (folder, name) not in self._named:
+            self._named[folder, name] = named(self.entries_in(folder), name)
+        return self._named[folder, name]
 
     def folders_above(self, node: Node) -> list[str]:
         """From its own group up to the root."""

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from hofz.formats import clock
-from hofz.formats.trees.nodes import NUMBER, Array, Entry, Node, Tree, joined
+from hofz.formats.trees.nodes import NUMBER, Array, Entry, Node, Tree, compact, joined
 
 _RATE = (
     r"fs|sr|srate|sfreq|sps|fsamp(?:le|ling)?|samplespersec(?:ond)?|outputdatarate"
@@ -25,12 +25,6 @@ _NAME = re.compile(
     r"(?:in)?(?P<unit>[kmg]?hz|[mun]?s|[mun]?secs?|(?:milli|micro|nano)?seconds)?"
 )
 _HEADER = re.compile(r"h(?:ea)?de?r|meta|info|param|conf|cfg|setting|setup|attr|propert", re.IGNORECASE)
-
-
-@lru_cache(4096)
-def compact(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 @dataclass(frozen=True)

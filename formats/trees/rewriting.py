@@ -14,8 +14,8 @@ from hofz.formats import clock
 from hofz.formats.arrays import from_channels, with_straight_ramps
 from hofz.formats.blocks import Encoder
 from hofz.formats.model import BLOCK_SAMPLES, Output, Track
-from hofz.formats.trees.nodes import NUMBER, Array, Edits, Entry, NewArray, Tree
-from hofz.formats.trees.rates import Rate, RateFinder, compact
+from hofz.formats.trees.nodes import NUMBER, Array, Edits, Entry, NewArray, Tree, compact, named
+from hofz.formats.trees.rates import Rate, RateFinder
 from hofz.formats.trees.series import Change, Follower, Series, TimeVector
 from hofz.formats.trees.tracks import Origin
 from hofz.kernels.errors import FormatError
@@ -138,7 +138,7 @@ def _new_times(times: TimeVector, timeline: clock.Timeline, change: Change) -> t
     first, length = times.at(0), change.new.length
     old_step = (times.at(-1) - first) / max(timeline.length - 1, 1)
     step = old_step / change.factor
-    delay = change.delay_seconds * (change.old.fs or 0) * old_step
+    delay = change.new.offset_s * (change.old.fs or 0) * old_step
     is_whole = all(abs(value - round(value)) < 1e-9 for value in (step, delay))
     stays_integer = isinstance(first, int) and (is_whole or step >= 1000)
     dtype = times.array.dtype if stays_integer else np.dtype(float)
@@ -201,38 +201,42 @@ def _restate_time(finder: RateFinder, origin: Origin, change: Change, edits: Edi
     rates += [rate for folder in folders for rate in finder.in_folder(folder)]
     rates += [] if series.rates_are_defined else finder.in_other_groups(series.array)
     old_hz = origin.rate.hz if origin.rate else old.fs
-    for rate in rates:
+    for rate in dict.fromkeys(rates):
         if old_hz and rate.agrees(old_hz):
             _restate_rate(rate, change.factor, edits)
     if origin.rate and origin.rate.entry.node is not series.array:
         node = origin.rate.entry.node
         folders.append(node.folder if isinstance(node, Array) else node.path)
-    entries = [entry for node in nodes for entry in node.entries()]
-    for entry in entries + [entry for folder in dict.fromkeys(folders) for entry in tree.entries_in(folder)]:
-        name = compact(entry.name)
-        if _COUNT.fullmatch(name) and entry.number == series.length:
+
+    def near(name: re.Pattern[str]) -> list[Entry]:
+        own = named((entry for node in nodes for entry in node.entries()), name)
+        return own + [entry for folder in folders for entry in tree.entries_named(folder, name)]
+
+    for entry in near(_COUNT):
+        if entry.number == series.length:
             edits.set_number(entry, new.length)
-        elif _COUNT.fullmatch(name) and entry.number == series.array.size:
+        elif entry.number == series.array.size:
             edits.set_number(entry, new.length * math.prod(series.other_axes))
-        elif _NYQUIST.fullmatch(name) and old.fs and entry.number and abs(2 * entry.number / old.fs - 1) < 0.01:
+    for entry in near(_NYQUIST):
+        if old.fs and entry.number and abs(2 * entry.number / old.fs - 1) < 0.01:
             change.rescale(edits, entry)
-        elif _END.fullmatch(name):
-            move_end(entry, change, edits)
-    if series.start and series.start.entry and change.delay_seconds:
-        move(series.start.entry, change.delay_seconds, edits)
+    for entry in near(_END):
+        _move_end(entry, change, edits)
+    if series.start and series.start.entry and change.new.offset_s:
+        _move(series.start.entry, change.new.offset_s, edits)
 
 
-def move_end(entry: Entry, change: Change, edits: Edits) -> None:
+def _move_end(entry: Entry, change: Change, edits: Edits) -> None:
     """For the time of the last sample. An entry that gives some other moment stays."""
     old, new, end_ns = change.old, change.new, clock.parse_iso(entry.text)
     if not (old.fs and new.fs) or old.start_ns is None or end_ns is None:
         return
     old_span = (old.length - 1) / old.fs
     if abs((end_ns - old.start_ns) * 1e-9 - old_span) < 0.5 / old.fs:
-        move(entry, change.delay_seconds + (new.length - 1) / new.fs - old_span, edits)
+        _move(entry, change.new.offset_s + (new.length - 1) / new.fs - old_span, edits)
 
 
-def move(entry: Entry, seconds: float, edits: Edits) -> None:
+def _move(entry: Entry, seconds: float, edits: Edits) -> None:
     """Makes a moment later. It is a number of seconds, or ISO 8601 text."""
     if entry.number is not None:
         edits.set(entry, np.full(np.shape(entry.value), entry.number + seconds))

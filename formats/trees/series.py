@@ -107,13 +107,6 @@ class Change:
         return self.new.has_signal
 
     @property
-    def delay_seconds(self) -> float:
-        """How much later it starts. A file in the middle of a resampled series starts on the series' grid."""
-        if self.old.start_ns is None or self.new.start_ns is None:
-            return 0.0
-        return (self.new.start_ns - self.old.start_ns) * 1e-9
-
-    @property
     def description(self) -> str:
         done = []
         if self.filtered:
