@@ -41,10 +41,8 @@ Freqs = Annotated[Host, *_FREQS]
 
 def _samples(value: Any) -> Host:
     array = from_json(value, gaps=True)
-    if array.ndim not in (1, 2) or (array.ndim == 2 and not 1 <= len(array) <= MAX_CHANNELS):
-        raise ValueError(
-            f"must be a list of samples, or up to {MAX_CHANNELS:,} such lists (channels), not shape {array.shape}"
-        )
+    if array.ndim not in (1, 2):
+        raise ValueError(f"must be a list of samples, or a list of such lists (channels), not shape {array.shape}")
     return array
 
 
@@ -66,7 +64,9 @@ FormatName = Annotated[str, Field(max_length=32), AfterValidator(_format)]
 
 
 class Input(ReadOptions):
-    samples: Samples | None = Field(None, description="1-D, or (channels, samples); null is a gap")
+    samples: Samples | None = Field(
+        None, description="1-D, or (channels, samples) unless time_axis is 0; null is a gap"
+    )
     file: Id | None = Field(None, description="the id of an upload")
     uri: Uri | None = Field(None, description="a path under a root, or s3://bucket/key")
     job: Id | None = Field(None, description="the id of a job whose result is the input")
@@ -75,7 +75,18 @@ class Input(ReadOptions):
     def _check(self) -> Self:
         if sum(each is not None for each in (self.samples, self.file, self.uri, self.job)) != 1:
             raise ValueError("give exactly one of samples, file, uri and job")
+        if self.samples is not None and not 1 <= len(self.sample_rows) <= MAX_CHANNELS:
+            raise ValueError(
+                f".samples: shape {self.samples.shape} makes {len(self.sample_rows):,} channels; from 1 to "
+                f"{MAX_CHANNELS:,} are read. Check time_axis"
+            )
         return self
+
+    @property
+    def sample_rows(self) -> Host:
+        """The inline samples as (channels, samples)."""
+        assert self.samples is not None
+        return np.atleast_2d(self.samples.T if self.time_axis == 0 else self.samples)
 
 
 class BaseOutput(Model):

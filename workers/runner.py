@@ -44,19 +44,27 @@ def result_ending(request: requests.JobRequest, source: str | None) -> str:
     return Path(source).suffix if request.kind in ("filter", "convolve") else ".npy"
 
 
-def _in_memory(samples: Host, fs: float | None, name: str = "samples") -> Recording:
-    rows = np.atleast_2d(samples)
+def _inline(given: requests.Input, shape: tuple[int, ...]) -> Recording:
+    rows = given.sample_rows
 
     def read(count: int) -> Iterator[Host]:
         return (rows[:, first : first + count] for first in range(0, rows.shape[1], count))
 
-    track = Track(numbered(len(rows)), fs, rows.shape[1], rows.dtype, read)
-    return Recording(Path(name), "npy", [track], native=(samples.ndim, samples.ndim - 1))
+    track = Track(numbered(len(rows)), given.fs, rows.shape[1], rows.dtype, read)
+    time_axis = 0 if given.time_axis == 0 else len(shape) - 1
+    recording = Recording(Path("samples"), "npy", [track], native=(len(shape), time_axis))
+    channels, length = rows.shape
+    if given.time_axis is None and channels > length and channels >= 8 and length <= 32:
+        recording.warnings.append(
+            f"time_axis: samples of shape {shape} are taken as {channels:,} channels of {length} samples. "
+            f"If time runs along the {channels:,} rows, give time_axis 0; if not, 1."
+        )
+    return recording
 
 
 def open_input(given: requests.Input, path: Path | None, meter: Meter) -> Recording:
     if given.samples is not None:
-        recording = _in_memory(given.samples, given.fs)
+        recording = _inline(given, given.samples.shape)
         if given.channels:
             registry.choose(recording, given.channels)
         return recording
@@ -107,8 +115,12 @@ def write_tracks(
             )
         as_objects = 6 * len(track.channels) * track.length * np.result_type(track.dtype, float).itemsize
         require_memory(2 * as_objects, "output: a JSON result of this size", "Set output.format to npy.")
-        values, flat = track.whole(), len(track.channels) == 1 and (output.native or [1])[0] == 1
-        outcome.inline = orjson.dumps({"samples": to_json(values[0] if flat else values), "fs": track.fs})
+        values, (axes, time_axis) = track.whole(), output.native or (1, 0)
+        if axes == 1 and len(values) == 1:
+            values = values[0]
+        elif axes == 2 and time_axis == 0:
+            values = values.T
+        outcome.inline = orjson.dumps({"samples": to_json(values), "fs": track.fs})
     clipping = [f"{output.clipped:,} samples were clipped to the integer range."] if output.clipped else []
     designed = [note for plan in outcome.designs for note in plan.warnings]
     outcome.warnings = list(
@@ -168,6 +180,7 @@ def _computed(
     bare.native = recording.native if recording.format == "npy" else None
     if isinstance(request, requests.ConvolveJob):
         response = _signals(opened["impulse_response"], "impulse_response", MAX_IMPULSE_RESPONSE)
+        outcome.warnings += [f"impulse_response: {note}" for note in opened["impulse_response"].warnings]
         signal = _signals(recording, "input")
         run_costs.require_convolution_memory(signal, response)
         track = convolved_track(signal, response, request.mode, bench)

@@ -235,3 +235,16 @@ def test_health_and_metrics(service):
     assert values["hofz_samples_total",] >= 4 and values["hofz_job_seconds_total", "compute"] > 0
     logged = [json.loads(line) for line in service.log.read_text().splitlines() if line.startswith("{")]
     assert any(entry["event"] == "job.succeeded" and entry["job"] for entry in logged)
+
+
+def test_inline_samples_may_have_time_down_their_rows(service, rng):
+    x = rng.standard_normal((40, 3))
+    means = (x + np.vstack([np.zeros(3), x[:-1]])) / 2
+    down_rows = {"input": {"samples": x.tolist(), "time_axis": 0}, "steps": [{"op": "moving_mean", "window": 2}]}
+    assert_allclose(service.result(down_rows).json()["samples"], means)
+    assert_allclose(np.load(io.BytesIO(service.result(down_rows | {"output": {"format": "npy"}}).content)), means)
+    spectrum = service.result({"kind": "dft", "input": down_rows["input"]}).json()["samples"]
+    assert_allclose(spectrum["re"], np.fft.fft(x, axis=0).real)
+    for given, warned in (({}, True), ({"time_axis": 1}, False), ({"time_axis": 0}, False)):
+        job = service.submit(down_rows | {"input": {"samples": x.tolist(), **given}}, wait=60)
+        assert any(note.startswith("time_axis: ") for note in job["warnings"]) == warned
