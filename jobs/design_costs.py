@@ -103,7 +103,8 @@ def _step(step: steps.Step, fs: float | None) -> DesignCost:
             cells = step.window * (step.degree + 1)
             return DesignCost(2e-8 * cells * (step.degree + 1), step.window, 16 * cells, 32 * cells)
         case steps.Resample():
-            count = len(step.taps) if step.taps is not None else 20 * max(_ratio(step, fs)) + 1
+            per_factor = 150 if getattr(step, "quality", None) == "high" else 20
+            count = len(step.taps) if step.taps is not None else per_factor * max(_ratio(step, fs)) + 1
             return _taps(count, 5e-7 * count)
         case steps.Zpk():
             return DesignCost(2.5e-6 * max(len(step.zeros), len(step.poles)) ** 2)
@@ -112,7 +113,8 @@ def _step(step: steps.Step, fs: float | None) -> DesignCost:
         case steps.Sos():
             return DesignCost(4e-4 * len(step.sos))
         case steps.Notch():
-            return DesignCost(8e-4 * step.harmonics)
+            below_nyquist = min((fs or 0) / 2 / step.freq_hz, 2048)
+            return DesignCost(8e-4 * (step.harmonics if isinstance(step.harmonics, int) else below_nyquist))
         case steps.Rc():
             return DesignCost(1e-3 * step.stages)
     return DesignCost()

@@ -14,13 +14,14 @@ from hofz.jobs.desk import ConflictError
 from hofz.jobs.requests import BatchRequest, batch_adapter
 from hofz.jobs.views import Batch, Status, batch_view
 from hofz.kernels.errors import SpecError
-from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, caller_left, parsed
+from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, caller_left
 from hofz.service.jobs import EVENTS, JobPage, accepted
 from hofz.service.slow_work import dry_run_json
 from hofz.service.upkeep import erase
 
 router = APIRouter(tags=["batches"])
 _DRY_RUN_FILES, _DRY_RUN_SECONDS = 1000, 50  # it lists what it has checked when either is reached
+_KILLED_AFTER_SECONDS = 70
 
 
 class BatchPage(BaseModel):
@@ -38,10 +39,10 @@ async def _dry_run(context: Context, batch: BatchRequest, request: Request) -> R
     """It opens files and designs filters, so it runs in a helper."""
     work = partial(dry_run_json, batch, context.desk.deployment.access, _DRY_RUN_FILES, _DRY_RUN_SECONDS)
     try:
-        answer = await context.dry_runners.call(work, 2 * _DRY_RUN_SECONDS, partial(caller_left, request))
+        answer = await context.dry_runners.call(work, _KILLED_AFTER_SECONDS, partial(caller_left, request))
     except TimeoutError:
         raise SpecError(
-            f"dry_run: took over {2 * _DRY_RUN_SECONDS} s, the limit. Narrow the glob, or run it without a server."
+            f"dry_run: took over {_KILLED_AFTER_SECONDS} s, the limit. Narrow the glob, or run it without a server."
         ) from None
     return Response(answer, media_type="application/json")
 
@@ -56,8 +57,7 @@ async def submit_batch(
     body: Body, request: Request, context: Shared, owner: Owner, key: Key = None, wait: Wait = 0
 ) -> Response:
     async with context.turn_for(body):
-        batch, raw = await run_in_threadpool(parsed, body, batch_adapter)
-    await context.check_slow_designs(batch, request)
+        batch, raw = await context.submission(body, batch_adapter, request)
     if batch.dry_run:
         return await _dry_run(context, batch, request)
     async with context.listings:  # each may take minutes, and together they must not use up the threads

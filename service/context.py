@@ -21,6 +21,7 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.concurrency import run_in_threadpool
 
 from hofz.jobs import redis_errors
+from hofz.jobs.design_costs import DesignCost
 from hofz.jobs.desk import Desk, NotFoundError
 from hofz.jobs.ledger import ENDED_CHANNEL, Kind, Ledger, Record, RedisError
 from hofz.jobs.requests import Submission
@@ -31,6 +32,7 @@ from hofz.jobs.views import ENDED, Batch, Job, batch_view, job_view
 from hofz.service.helpers import BusyError, Helpers
 
 T = TypeVar("T")
+S = TypeVar("S", bound=Submission)
 MAX_NESTING = 16
 MAX_CONTAINERS = 1 << 19
 _LARGE_BODY_BYTES = 1 << 20
@@ -65,14 +67,20 @@ class Context:
         """Parsed, a body takes twenty times its size, so large ones take turns."""
         return self.large_bodies if len(body) > _LARGE_BODY_BYTES else nullcontext()
 
-    async def check_slow_designs(self, submission: Submission, request: Request) -> None:
-        """What `precheck` leaves out, in a helper. If that takes too long, it is left to the job's worker."""
-        cost = await run_in_threadpool(lambda: submission.design_cost)
+    async def submission(
+        self, body: bytes, adapter: Callable[[], TypeAdapter[S]], request: Request
+    ) -> tuple[S, dict[str, Any]]:
+        """As `parsed`. Designs too slow for `precheck` are checked in a helper, and slower ones by the job's worker."""
+
+        def parse() -> tuple[S, dict[str, Any], DesignCost]:
+            asked, raw = parsed(body, adapter)
+            return asked, raw, asked.design_cost
+
+        asked, raw, cost = await run_in_threadpool(parse)
         if not cost.is_quick and cost.seconds <= _CHECKED_SECONDS:
             with suppress(TimeoutError, BusyError):
-                await self.designers.call(
-                    submission.check_designs, _KILLED_AFTER_SECONDS, partial(caller_left, request)
-                )
+                await self.designers.call(asked.check_designs, _KILLED_AFTER_SECONDS, partial(caller_left, request))
+        return asked, raw
 
     def view(self, kind: Kind, record: Record, workers: list[dict[str, Any]] | None = None) -> Any:
         waits = record.get("status") == "queued" or record.get("queued", "0") != "0"

@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 import asyncio
-import math
 import os
 import pickle
 import resource
@@ -22,6 +21,7 @@ from hofz.kernels.errors import HofzError, SpecError
 T = TypeVar("T")
 _LENGTH_BYTES = 8
 _IDLE_SECONDS, _QUEUE_SECONDS = 120, 10
+_GRACE_SECONDS = 40  # on the clock, beyond the CPU time: for starting, slow disks and a loaded machine
 _LIBRARY_BYTES = 1 << 30  # of address space that a child has before it does anything
 
 
@@ -41,7 +41,7 @@ class Helpers:
         self._idle: dict[asyncio.subprocess.Process, asyncio.TimerHandle] = {}
 
     async def call(self, work: Callable[[], T], seconds: float, caller_left: Callable[[], Awaitable[object]]) -> T:
-        """What `work` returns. Its process is killed when the caller leaves, or with a TimeoutError after `seconds`."""
+        """What `work` returns. It is killed when the caller leaves, or with a TimeoutError after `seconds` of CPU."""
         working, leaving = asyncio.ensure_future(self._call(work, seconds)), asyncio.ensure_future(caller_left())
         try:
             await asyncio.wait([working, leaving], return_when=asyncio.FIRST_COMPLETED)
@@ -60,10 +60,12 @@ class Helpers:
         child = None
         try:
             child = await self._child()
-            answer = await asyncio.wait_for(_exchange(child, (work, seconds)), seconds)
+            answer = await asyncio.wait_for(_exchange(child, (work, seconds)), seconds + _GRACE_SECONDS)
             self._idle[child] = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._retire, child)
             child = None
         except (asyncio.IncompleteReadError, ConnectionError):
+            if child and await child.wait() == -signal.SIGPROF:
+                raise TimeoutError from None
             raise BusyError("the gateway's helper process died, perhaps for want of memory.") from None
         finally:
             self._slots.release()
@@ -121,7 +123,7 @@ def _serve() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (memory_limit() + _LIBRARY_BYTES,) * 2)
     while length := int.from_bytes(sys.stdin.buffer.read(_LENGTH_BYTES)):
         work, seconds = pickle.loads(sys.stdin.buffer.read(length))
-        signal.alarm(math.ceil(seconds) + 1)  # ends this process even if the gateway has died
+        signal.setitimer(signal.ITIMER_PROF, seconds)  # its signal ends this process, also inside compiled code
         try:
             answer = work()
         except MemoryError:
@@ -130,7 +132,7 @@ def _serve() -> None:
             answer = error
         except Exception as error:
             answer = RuntimeError(repr(error))
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
         answers.write(_framed(answer))
         answers.flush()
         cached_design.cache_clear()

@@ -15,7 +15,7 @@ from hofz.jobs.ledger import Kind, Record
 from hofz.jobs.requests import job_adapter
 from hofz.jobs.store import STORED
 from hofz.jobs.views import ENDED, Job, Status, job_view
-from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait, parsed
+from hofz.service.context import Body, Context, Cursor, Key, Limit, Owner, Shared, Wait
 from hofz.service.downloads import Download, s3_download
 from hofz.service.upkeep import erase
 
@@ -48,8 +48,7 @@ async def submit_job(
 ) -> Response:
     """Once this answers 202, the job ends exactly once: with a whole result, or with a clear error."""
     async with context.turn_for(body):
-        job, raw = await run_in_threadpool(parsed, body, job_adapter)
-        await context.check_slow_designs(job, request)
+        job, raw = await context.submission(body, job_adapter, request)
         id = await run_in_threadpool(context.desk.submit, job, raw, owner, key)
         del job, raw  # the wait may be long
     return await accepted(context, "job", id, owner, wait)
