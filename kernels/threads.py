@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 from hofz.kernels.errors import SpecError
 
@@ -54,10 +57,51 @@ def thread_count() -> int:
     return int(setting)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="hofz-kernel")
+class _Share(Generic[T]):
+    """Work that runs once, on whichever thread takes it first."""
 
+    def __init__(self, call: Callable[[], T]) -> None:
+        self._call: Callable[[], T] | None = call
+        self._running = threading.Lock()
+        self._error: BaseException | None = None
+
+    def run(self) -> None:
+        """Returns once the work is done, by this thread or another."""
+        with self._running:
+            call, self._call = self._call, None
+            try:
+                if call:
+                    self._result = call()
+            except BaseException as error:
+                self._error = error
+
+    def result(self) -> T:
+        if self._error:
+            raise self._error
+        return self._result
+
+
+class _Pool:
+    """Daemon threads. Unlike `concurrent.futures`, they go on working after the main thread has ended."""
+
+    def __init__(self) -> None:
+        self.shares: SimpleQueue[_Share[Any]] = SimpleQueue()
+        self.size = 0
+
+    def offer(self, shares: list[_Share[T]]) -> None:
+        with suppress(RuntimeError):  # an exiting interpreter may refuse new threads; the caller then does the work
+            while self.size < len(shares):
+                threading.Thread(target=self._serve, name="hofz-kernel", daemon=True).start()
+                self.size += 1
+        for share in shares if self.size else ():
+            self.shares.put(share)
+
+    def _serve(self) -> None:
+        while True:
+            self.shares.get().run()
+
+
+_pool = cache(_Pool)
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
@@ -69,13 +113,12 @@ def threads_for(work: int) -> int:
 
 def spread(task: Callable[[int, int], T], items: int, work: int) -> list[T]:
     """Calls task(first, last) on shares of range(items), one a thread. `work` is the total in samples."""
-    shares = min(threads_for(work), items)
-    if shares <= 1:
+    count = min(threads_for(work), items)
+    if count <= 1:
         return [task(0, items)]
-    cuts = [items * share // shares for share in range(shares + 1)]
-    others = [_pool().submit(task, cuts[share], cuts[share + 1]) for share in range(1, shares)]
-    try:
-        own = task(0, cuts[1])
-    finally:
-        wait(others)
-    return [own, *(other.result() for other in others)]
+    cuts = [items * index // count for index in range(count + 1)]
+    shares = [_Share(partial(task, first, last)) for first, last in pairwise(cuts)]
+    _pool().offer(shares[1:])
+    for share in shares:
+        share.run()
+    return [share.result() for share in shares]
