@@ -51,6 +51,8 @@ def from_json(value: Any, gaps: bool = False) -> Host:
         joined = re.astype(complex)
         joined.imag = im
         return joined
+    if np.ma.is_masked(value):
+        value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     try:
         array = np.asarray(value, dtype=object if _holds_text(value) else None)
     except ValueError:

@@ -14,50 +14,16 @@ from hofz.filters import transforms
 from hofz.filters.chain import Chain, check_gaps, filter_whole, output_dtype, with_smaller_blocks
 from hofz.filters.design import Design, design
 from hofz.filters.response import Grid, Response
+from hofz.inputs import LAST_AXIS, Layout, as_signal, on_device, warn_of_short_axis
 from hofz.kernels import get_backend
 from hofz.kernels.errors import HofzWarning, SpecError
 from hofz.kernels.protocol import Array, Backend, Host
 
 
-def _on_device(x: Any) -> bool:
-    return type(x).__module__.partition(".")[0] == "cupy"
-
-
-def as_signal(x: Any, name: str = "x") -> Array:
-    """An array of numbers with at least one axis. Masked values and None become NaN."""
-    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biufc":
-        x = np.ma.filled(x.astype(output_dtype(x.dtype)), np.nan)
-    elif not _on_device(x):
-        try:
-            x = np.asarray(x)
-            x = x.astype(float) if x.dtype == object else x
-        except (TypeError, ValueError) as error:
-            raise SpecError(f"{name}: is not an array of numbers ({error}).") from None
-    if x.dtype.kind not in "biufc":
-        raise SpecError(f"{name}: holds {x.dtype}, not numbers.")
-    if not x.ndim:
-        raise SpecError(f"{name}: is a single value. Give an array of samples.")
-    return x
-
-
-class Layout:
-    """Turns an array into (channels, samples), and results back."""
-
-    def __init__(self, x: Array, axis: int) -> None:
-        if not isinstance(axis, int | np.integer) or not -x.ndim <= axis < x.ndim:
-            raise SpecError(f"axis: {axis!r} is not an axis of an array of shape {x.shape}.")
-        self.axis, turned = axis, x.swapaxes(axis, -1)
-        self.outer = turned.shape[:-1]
-        self.rows = turned.reshape(int(np.prod(self.outer)) if self.outer else 1, turned.shape[-1])
-
-    def restore(self, y: Array) -> Array:
-        return y.reshape(*self.outer, y.shape[1]).swapaxes(self.axis, -1)
-
-
 def _backend_for(x: Array, name: str) -> Backend:
-    if _on_device(x) and name not in ("auto", "cuda"):
+    if on_device(x) and name not in ("auto", "cuda"):
         raise SpecError(f"backend: {name} cannot take a CuPy array. Use cuda, or pass x.get().")
-    return get_backend("cuda" if _on_device(x) else name)
+    return get_backend("cuda" if on_device(x) else name)
 
 
 def _runnable(steps: Any, fs: float | None) -> Design:
@@ -68,7 +34,7 @@ def _runnable(steps: Any, fs: float | None) -> Design:
 
 
 def filter(
-    x: ArrayLike, steps: Any, fs: float | None = None, axis: int = -1, backend: str = "auto", gaps: str = "split"
+    x: ArrayLike, steps: Any, fs: float | None = None, axis: int = LAST_AXIS, backend: str = "auto", gaps: str = "split"
 ) -> Host:
     """Filters x along `axis`. float32 stays float32, integers become float64, and a CuPy array stays on its device.
 
@@ -77,13 +43,14 @@ def filter(
     """
     check_gaps(gaps)
     plan, signal = _runnable(steps, fs), as_signal(x)
+    warn_of_short_axis(x, signal.shape, axis)
     layout, engine = Layout(signal, axis), _backend_for(signal, backend)
     with engine.guard():
         y = None
         if engine.xp is np or not signal.size:
             y = engine.to_host(filter_whole(plan, engine, layout.rows, signal.dtype, gaps))
-            y = engine.xp.asarray(y) if _on_device(signal) else y
-        elif _on_device(signal):
+            y = engine.xp.asarray(y) if on_device(signal) else y
+        elif on_device(signal):
             with suppress(MemoryError):
                 y = filter_whole(plan, engine, layout.rows, signal.dtype, gaps)
         if y is None:
@@ -97,9 +64,9 @@ def _in_blocks(plan: Design, engine: Backend, x: Array, gaps: str) -> Array:
 
     def attempt(block_samples: int) -> Array:
         chain, size, done = Chain(plan, engine, len(x), x.dtype, gaps), max(block_samples // len(x), 1), 0
-        y = (engine.xp if _on_device(x) else np).empty((len(x), plan.output_length(x.shape[1])), chain.dtype)
+        y = (engine.xp if on_device(x) else np).empty((len(x), plan.output_length(x.shape[1])), chain.dtype)
         blocks = (x[:, first : first + size] for first in range(0, x.shape[1], size))
-        for block in chain.run(blocks) if _on_device(x) else chain.stream(blocks):
+        for block in chain.run(blocks) if on_device(x) else chain.stream(blocks):
             y[:, done : done + block.shape[1]] = block
             done += block.shape[1]
         return y
@@ -114,7 +81,7 @@ class Stream:
     """
 
     def __init__(
-        self, steps: Any, fs: float | None = None, axis: int = -1, backend: str = "auto", gaps: str = "split"
+        self, steps: Any, fs: float | None = None, axis: int = LAST_AXIS, backend: str = "auto", gaps: str = "split"
     ) -> None:
         check_gaps(gaps)
         self.design = _runnable(steps, fs)
@@ -129,7 +96,8 @@ class Stream:
         (axis, backend, gaps), signal = self._options, as_signal(block, "block")
         layout, dtype = Layout(signal, axis), output_dtype(signal.dtype, self.design.is_complex)
         if self._chain is None:
-            self._layout, self._dtype, self._device = layout, dtype, _on_device(signal)
+            warn_of_short_axis(block, signal.shape, axis, in_frames=True)
+            self._layout, self._dtype, self._device = layout, dtype, on_device(signal)
             if signal.size:
                 self._chain = Chain(self.design, _backend_for(signal, backend), len(layout.rows), dtype, gaps)
         if not signal.size or self._chain is None:
@@ -179,15 +147,17 @@ def response(
 
 def _complete(x: Any, name: str) -> Host:
     signal = as_signal(x, name)
-    array: Host = signal.get() if _on_device(signal) else signal
+    array: Host = signal.get() if on_device(signal) else signal
     if not np.isfinite(array).all():
         raise SpecError(f"{name}: holds a gap (NaN or infinity), which would spoil every output. Fill it first.")
     return array
 
 
-def ztransform(x: ArrayLike, z: ArrayLike, backend: str = "auto") -> Host:
-    """X(z), the sum of x[n] z^-n along the last axis, at any complex points."""
-    layout, points = Layout(_complete(x, "x"), -1), _complete(np.ravel(z), "z").astype(complex)
+def ztransform(x: ArrayLike, z: ArrayLike, backend: str = "auto", *, axis: int = LAST_AXIS) -> Host:
+    """X(z), the sum of x[n] z^-n along `axis`, at any complex points. Their axes come last in the result."""
+    signal, points = _complete(x, "x"), _complete([z], "z").ravel().astype(complex)
+    warn_of_short_axis(x, signal.shape, axis, in_frames=True)
+    layout = Layout(np.moveaxis(signal, Layout(signal, axis).axis, -1), -1)
     engine = get_backend(backend)
     with engine.guard():
         values = np.array([transforms.ztransform(engine, row, points) for row in layout.rows], complex)
@@ -195,9 +165,19 @@ def ztransform(x: ArrayLike, z: ArrayLike, backend: str = "auto") -> Host:
     return result
 
 
-def czt(x: ArrayLike, m: int | None = None, w: complex | None = None, a: complex = 1, backend: str = "auto") -> Host:
+def czt(
+    x: ArrayLike,
+    m: int | None = None,
+    w: complex | None = None,
+    a: complex = 1,
+    backend: str = "auto",
+    *,
+    axis: int = LAST_AXIS,
+) -> Host:
     """The chirp-z transform: X(z) at the m points z = a w^-k of a circle or spiral, as in SciPy's czt."""
-    layout, engine = Layout(_complete(x, "x"), -1), get_backend(backend)
+    signal = _complete(x, "x")
+    warn_of_short_axis(x, signal.shape, axis, in_frames=True)
+    layout, engine = Layout(signal, axis), get_backend(backend)
     m = layout.rows.shape[1] if m is None else m
     if not isinstance(m, int | np.integer) or m < 1:
         raise SpecError(f"m: {m!r} is not a whole number of at least 1.")
@@ -205,11 +185,11 @@ def czt(x: ArrayLike, m: int | None = None, w: complex | None = None, a: complex
         raise SpecError("a, w: must be finite, and not 0.")
     with engine.guard(), np.errstate(all="ignore"):
         values = [transforms.czt(engine, row, int(m), w, a) for row in layout.rows]
-    return np.array(values, complex).reshape(*layout.outer, m)
+    result: Host = layout.restore(np.array(values, complex).reshape(-1, m))
+    return result
 
 
-def _fourier(x: ArrayLike, name: str, axis: int, backend: str, inverse: bool) -> Host:
-    signal = _complete(x, name)
+def _fourier(signal: Host, axis: int, backend: str, inverse: bool) -> Host:
     layout, engine, dtype = Layout(signal, axis), get_backend(backend), output_dtype(signal.dtype, True)
     if not signal.size:
         return np.empty(signal.shape, dtype)
@@ -218,17 +198,21 @@ def _fourier(x: ArrayLike, name: str, axis: int, backend: str, inverse: bool) ->
     return result
 
 
-def dft(x: ArrayLike, axis: int = -1, backend: str = "auto") -> Host:
+def dft(x: ArrayLike, axis: int = LAST_AXIS, backend: str = "auto") -> Host:
     """X[m], the sum of x[n] exp(-2 pi j m n / N), for any N."""
-    return _fourier(x, "x", axis, backend, inverse=False)
+    signal = _complete(x, "x")
+    warn_of_short_axis(x, signal.shape, axis, in_frames=True)
+    return _fourier(signal, axis, backend, inverse=False)
 
 
-def idft(X: ArrayLike, axis: int = -1, backend: str = "auto") -> Host:
+def idft(X: ArrayLike, axis: int = LAST_AXIS, backend: str = "auto") -> Host:
     """The inverse of `dft`, with the factor 1/N. The result is complex."""
-    return _fourier(X, "X", axis, backend, inverse=True)
+    spectrum = _complete(X, "X")
+    warn_of_short_axis(X, spectrum.shape, axis, in_frames=True)
+    return _fourier(spectrum, axis, backend, inverse=True)
 
 
-def convolve(x: ArrayLike, h: ArrayLike, mode: str = "full", axis: int = -1, backend: str = "auto") -> Host:
+def convolve(x: ArrayLike, h: ArrayLike, mode: str = "full", axis: int = LAST_AXIS, backend: str = "auto") -> Host:
     """Convolves x along `axis` with the 1-D h, directly or by FFT. The modes are SciPy's: `same` is as long as x.
 
     >>> convolve([1, 2], [1, 1])
@@ -237,9 +221,10 @@ def convolve(x: ArrayLike, h: ArrayLike, mode: str = "full", axis: int = -1, bac
     signal, kernel = as_signal(x), _complete(h, "h")
     if kernel.ndim != 1:
         raise SpecError(f"h: must have one axis, not shape {kernel.shape}.")
+    warn_of_short_axis(x, signal.shape, axis)
     layout, engine = Layout(signal, axis), _backend_for(signal, backend)
     dtype, taps = output_dtype(signal.dtype, kernel.dtype.kind == "c"), kernel.astype(np.result_type(kernel, float))
     with engine.guard():
         y = transforms.convolve(engine, layout.rows, taps, mode, dtype)
-        result: Host = layout.restore(y if _on_device(signal) else engine.to_host(y))
+        result: Host = layout.restore(y if on_device(signal) else engine.to_host(y))
     return result

@@ -348,7 +348,7 @@ class Client:
 
         import numpy as np
 
-        from hofz.arrays import Layout, as_signal
+        from hofz.inputs import Layout, as_signal
         from hofz.filters.steps import parse_steps
         from hofz.kernels.errors import HofzWarning
         from hofz.transfers import run_remotely

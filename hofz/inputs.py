@@ -1,0 +1,105 @@
+"""From whatever users pass as a signal to (channels, samples), with missing values as NaN."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from hofz.filters.chain import output_dtype
+from hofz.kernels.errors import HofzWarning, SpecError
+from hofz.kernels.protocol import Array, Host
+
+
+class _DefaultAxis(int):
+    """-1, but told apart from a -1 that the caller wrote."""
+
+
+LAST_AXIS: int = _DefaultAxis(-1)
+_PLAIN = frozenset({bool, int, float, complex, type(None), str})
+_MOST_AXES = 64  # NumPy's limit; a list that holds itself ends here
+
+
+def on_device(x: Any) -> bool:
+    return type(x).__module__.partition(".")[0] == "cupy"
+
+
+def _with_gaps_as_nan(x: Any, depth: int = 0) -> Any:
+    """`numpy.asarray` drops masks: of the array itself, of those in lists, and of what `__array__` returns."""
+    if isinstance(x, list | tuple):
+        kinds = set(map(type, x))
+        if kinds <= {list, tuple}:  # a table of rows is searched in one go
+            kinds = set(map(type, chain.from_iterable(x)))
+        if depth > _MOST_AXES or all(kind in _PLAIN or issubclass(kind, np.generic) for kind in kinds):
+            return x
+        return [_with_gaps_as_nan(item, depth + 1) for item in x]
+    pandas = sys.modules.get("pandas")  # without it, none of its marks can be here
+    if x is np.ma.masked or (pandas and (x is pandas.NA or x is pandas.NaT)):
+        return np.nan
+    if type(x) in _PLAIN:
+        return x
+    array = np.asanyarray(x)
+    if hasattr(array, "filled") and hasattr(array, "mask"):  # NumPy's masked arrays, and Astropy's
+        wide = array.dtype if array.dtype.kind not in "biufc" else output_dtype(array.dtype)
+        array = np.asarray(array.astype(wide).filled(np.nan))
+    if array.dtype == object and array.ndim:
+        return _with_gaps_as_nan(array.tolist(), depth + 1)
+    return np.asarray(array)
+
+
+def _from_objects(array: Host) -> Host:
+    return array.astype(
+        complex if any(isinstance(item, complex | np.complexfloating) for item in array.flat) else float
+    )
+
+
+def as_signal(x: Any, name: str = "x") -> Array:
+    """An array of numbers with at least one axis. Masked values, None and pandas' NA become NaN."""
+    if not on_device(x):
+        try:
+            x = np.asarray(_with_gaps_as_nan(x))
+            x = _from_objects(x) if x.dtype == object else x
+        except (TypeError, ValueError, OverflowError) as error:
+            raise SpecError(f"{name}: is not an array of numbers ({error}).") from None
+    if x.dtype.kind not in "biufc":
+        raise SpecError(f"{name}: holds {x.dtype}, not numbers.")
+    if not x.ndim:
+        raise SpecError(f"{name}: is a single value. Give an array of samples.")
+    return x
+
+
+def warn_of_short_axis(given: Any, shape: tuple[int, ...], axis: int, in_frames: bool = False) -> None:
+    """Warns the API's caller if the default axis looks like that of the channels.
+
+    With `in_frames`, many short rows are usual, as in a stream's blocks, so the evidence must be stronger.
+    """
+    if axis is not LAST_AXIS or len(shape) < 2 or not shape[-1]:
+        return
+    samples, longest = shape[-1], max(shape[:-1])
+    very_short, far_shorter = samples <= 32 and longest > max(samples, 7), 16 * samples <= longest
+    is_table = hasattr(given, "columns") and longest > 1  # pandas, polars and Arrow keep time down the rows
+    if is_table or (very_short and far_shorter if in_frames else very_short or far_shorter):
+        likely = 0 if is_table else shape.index(longest)
+        warnings.warn(
+            f"axis: by default time runs along the last axis, so this array of shape {shape} is taken as signals of "
+            f"{samples:,} samples. If time runs along its {shape[likely]:,} rows, give axis={likely}; if not, axis=-1.",
+            HofzWarning,
+            stacklevel=3,
+        )
+
+
+class Layout:
+    """Turns an array into (channels, samples), and results back."""
+
+    def __init__(self, x: Array, axis: int) -> None:
+        if not isinstance(axis, int | np.integer) or not -x.ndim <= axis < x.ndim:
+            raise SpecError(f"axis: {axis!r} is not an axis of an array of shape {x.shape}.")
+        self.axis, turned = axis, x.swapaxes(axis, -1)
+        self.outer = turned.shape[:-1]
+        self.rows = turned.reshape(int(np.prod(self.outer)) if self.outer else 1, turned.shape[-1])
+
+    def restore(self, y: Array) -> Array:
+        return y.reshape(*self.outer, y.shape[1]).swapaxes(self.axis, -1)
