@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from hofz.filters.butterworth import butterworth
-from hofz.filters.coefficients import Coefficients, Recursive, Taps
+from hofz.filters.classical import ClassicalDesign
+from hofz.filters.coefficients import Coefficients, Taps
+from hofz.filters.rounding import LogGain
 from hofz.filters.steps import IIR_METHODS, MAX_ORDER, MAX_SOLVED_TAPS, MAX_TAPS, OneEdge, TwoEdges
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
@@ -75,54 +76,47 @@ def _mask(step: BandStep, fs: float, widths: tuple[float, ...], sized: bool) -> 
     return _Mask(list(zip(points[::2], points[1::2], strict=True)), passes, ripple, attenuation)
 
 
-def design_band(step: BandStep, fs: float) -> tuple[Coefficients, list[str]]:
+def design_band(step: BandStep, fs: float) -> tuple[Coefficients, LogGain | None, list[str]]:
+    """The coefficients, the ideal gain of an IIR design, and warnings."""
     width = step.transition_hz
     widths = width if isinstance(width, tuple) else (width, width) if width else None
-    coefficients, misses = (_design_iir if step.method in IIR_METHODS else _design_fir)(step, fs, widths)
-    remedy = "Raise the order" if step.method in IIR_METHODS else "Use more taps, or equal transition widths"
-    return coefficients, [f"the design misses its mask: {miss}. {remedy}." for miss in misses]
-
-
-def _design_iir(step: BandStep, fs: float, widths: tuple[float, ...] | None) -> tuple[Coefficients, list[str]]:
-    edges = cutoffs(step, fs)
-    if widths is None and step.method == "butter":
-        return _usable(butterworth(step.op, step.order or 4, [edge / fs for edge in edges]), step), []
-
-    from scipy import signal
-
-    def roots_of(order: int) -> tuple[Host, Host, float]:
-        ripple, attenuation = step.ripple_db or _RIPPLE_DB, step.attenuation_db or _ATTENUATION_DB
-        with np.errstate(all="ignore"):
-            zeros, poles, gain = signal.iirfilter(
-                order, np.squeeze(edges), ripple, attenuation, step.op, ftype=step.method, output="zpk", fs=fs
-            )
-        return zeros, poles, gain
-
-    order, misses = step.order or 4, []
+    if step.method not in IIR_METHODS:
+        taps, misses = _design_fir(step, fs, widths)
+        return taps, None, _mask_warnings(misses, "Use more taps, or equal transition widths")
+    design = ClassicalDesign(
+        step.method,
+        step.op,
+        step.order or 4,
+        tuple(edge / fs for edge in cutoffs(step, fs)),
+        step.ripple_db or _RIPPLE_DB,
+        step.attenuation_db or _ATTENUATION_DB,
+    )
+    misses = []
     if widths is not None:
-        mask = _mask(step, fs, widths, sized=step.order is not None)
-        freqs = np.concatenate([np.linspace(*band, 65) for band in mask.bands])
-        for order in [step.order] if step.order else range(1, MAX_ORDER + 1):
-            with np.errstate(all="ignore"):
-                gain = abs(signal.freqz_zpk(*roots_of(order), freqs, fs=fs)[1])
-            if not (misses := mask.misses(freqs, gain)):
-                break
-        if misses and not step.order:
-            raise SpecError(
-                f"transition_hz: no {step.method} filter up to order {MAX_ORDER} meets these tolerances. "
-                "Widen the transition, relax them, or use ellip."
-            )
-    return _usable(signal.zpk2sos(*roots_of(order)), step), misses
+        design, misses = _least_order(design, step, fs, widths)
+    return design.cascade(), design.log_gain, _mask_warnings(misses, "Raise the order")
 
 
-def _usable(sos: Host, step: BandStep) -> Recursive:
-    sections = Recursive.from_sos(sos)
-    if not (np.isfinite(sos).all() and abs(sos[0, :3]).max() > 1e-200 and sections.stable):
-        raise SpecError(
-            f"order: this {step.op} is too sharp, or too near 0 Hz or half the sample rate, for float64. "
-            "Lower the order, or resample first."
-        )
-    return sections
+def _mask_warnings(misses: list[str], remedy: str) -> list[str]:
+    return [f"the design misses its mask: {miss}. {remedy}." for miss in misses]
+
+
+def _least_order(
+    design: ClassicalDesign, step: BandStep, fs: float, widths: tuple[float, ...]
+) -> tuple[ClassicalDesign, list[str]]:
+    """The design of the step's order, with how it misses the mask; or the first that meets it."""
+    mask = _mask(step, fs, widths, sized=step.order is not None)
+    freqs = np.concatenate([np.linspace(*band, 65) for band in mask.bands])
+    tangents = np.maximum(np.tan(np.pi * freqs / fs), 1e-30)
+    for order in [step.order] if step.order else range(1, MAX_ORDER + 1):
+        design = replace(design, order=order)
+        misses = mask.misses(freqs, np.exp(design.log_gain(tangents)))
+        if step.order or not misses:
+            return design, misses
+    raise SpecError(
+        f"transition_hz: no {step.method} filter up to order {MAX_ORDER} meets these tolerances. "
+        "Widen the transition, relax them, or use ellip."
+    )
 
 
 def _design_fir(step: BandStep, fs: float, widths: tuple[float, ...] | None) -> tuple[Coefficients, list[str]]:

@@ -14,8 +14,8 @@ import numpy as np
 from hofz.kernels.protocol import Host
 
 
-def butterworth(band: str, order: int, turns: list[float]) -> Host:
-    """`turns` are the cutoffs divided by the sample rate."""
+def butterworth(band: str, order: int, turns: list[float]) -> tuple[Host, float]:
+    """Sections with b0 = 1, and the gain, which may underflow. `turns` are the cutoffs divided by the sample rate."""
     warped = [math.tan(math.pi * turn) for turn in turns]  # for s = (z - 1)/(z + 1)
     upper = [-cmath.exp(-1j * math.pi * m / (2 * order)) for m in range(order - 1, 0, -2)]
     prototype = [(pole, pole.conjugate()) for pole in upper]
@@ -35,7 +35,8 @@ def butterworth(band: str, order: int, turns: list[float]) -> Host:
         pairs += [split(-1)] * (order % 2)
         scale = width if band == "bandpass" else 1 + centre**2
         zeros = [1, -1] * order if band == "bandpass" else [(1 + 1j * centre) / (1 - 1j * centre)] * order
-    gain = scale**order / math.prod(abs(1 - pole) for pair in pairs for pole in pair)
+    each = scale ** (1 / len(warped))  # scale^order, shared out over the poles
+    gain = math.prod(each / abs(1 - pole) for pair in pairs for pole in pair)
 
     digital = [sorted(((1 + pole) / (1 - pole) for pole in pair), key=abs, reverse=True) for pair in pairs]
     rows = []
@@ -48,5 +49,4 @@ def butterworth(band: str, order: int, turns: list[float]) -> Host:
     sos = np.array(rows[::-1], float)
     if band == "bandstop":
         sos[:, 2] = 1  # exactly on the unit circle
-    sos[0, :3] *= gain
-    return sos
+    return sos, gain

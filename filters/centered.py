@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from hofz.filters.coefficients import Recursive
-from hofz.filters.passes import weigh
+from hofz.filters.convolution import weigh
 from hofz.filters.running import End, Runner, Stretches, spoiled
 from hofz.filters.spool import Store
 from hofz.filters.stage import Stage
@@ -35,8 +35,11 @@ class Centered(Runner):
         held = x if self.held is None else self.backend.rows(xp.concatenate([self.held, x], axis=1), x.dtype)
         seen = self.origin + held.shape[1]
         ready = stage.output_length(seen)
+        if end is not End.MORE and seen - self.position < stage.shortest_stretch:
+            yield xp.full(held.shape, np.nan, held.dtype)
+            return
         if end is End.MORE:
-            short = stage.fit and seen - self.position < stage.fit.window
+            short = seen - self.position < (stage.fit.window if stage.fit else stage.shortest_stretch)
             ready = self.done if short else min(ready, -(-(seen * stage.up - stage.advance) // stage.down))
         after = held[:, -1] * (self.holds_ends or end is not End.RECORD)
         piece = (
@@ -79,6 +82,7 @@ class Centered(Runner):
         after = last * xp.asarray(~table.closes | self.holds_ends)
         backend.copy_runs(packed, Runs(rows * width, lead), before, rows, 0)
         backend.copy_runs(packed, Runs(where.starts + table.lengths, width - lead - table.lengths), after, rows, 0)
+        self._fill_unused(packed, np.minimum(lead + table.lengths + stage.advance // stage.up + 1, width))
         count, skipped = stage.output_length(width), stage.output_length(lead)
         filtered = weigh(backend, packed, self.weights, Span(stage.advance, count, before, after, stage.up, stage.down))
         into = Runs(table.into, stage.output_length(lead + table.lengths) - skipped)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeVar, get_args
 
 import numpy as np
 
 from hofz.filters.bridge import Bridge
 from hofz.filters.design import Design
+from hofz.filters.gap_marks import GapMarks
 from hofz.filters.gaps import Splitter, filter_stretches, runner_for
 from hofz.filters.running import End
 from hofz.filters.spool import Store
@@ -19,6 +21,8 @@ from hofz.kernels.protocol import Array, Backend, Host
 T = TypeVar("T")
 _SMALLEST_BLOCK = 1 << 12
 _GLANCE = 1 << 14  # samples searched for a gap before a record is taken to have none
+_OFFSET_PLACES, _OFFSET_SAMPLES = 16, 16
+_OFFSET_RATIO = 100  # from here on, float32 would cost the signal on top two of its seven digits
 
 
 def output_dtype(dtype: Any, complex_filter: bool = False) -> np.dtype:
@@ -28,10 +32,21 @@ def output_dtype(dtype: Any, complex_filter: bool = False) -> np.dtype:
     return np.dtype(("Dd", "Ff")[narrow][not (complex_filter or dtype.kind == "c")])
 
 
-def _dtypes(design: Design, dtype: Any) -> tuple[np.dtype, np.dtype]:
-    """The type between stages, and that of the output."""
+def _dtypes(design: Design, dtype: Any, has_offset: Callable[[], bool] = lambda: True) -> tuple[np.dtype, np.dtype]:
+    """The type between stages, and that of the output. A stream may meet an offset at any time."""
     out = output_dtype(dtype, design.is_complex)
-    return np.result_type(out, float) if out.char in "fF" and design.needs_float64 else out, out
+    widen = out.char in "fF" and (design.needs_float64 or (design.removes_offset_late and has_offset()))
+    return np.result_type(out, float) if widen else out, out
+
+
+def _has_offset(backend: Backend, x: Array) -> bool:
+    """Whether some channel stands far higher than it moves from sample to sample, judged at a few places."""
+    places = np.linspace(0, max(x.shape[1] - _OFFSET_SAMPLES, 0), _OFFSET_PLACES).astype(int)
+    columns = np.minimum(places[:, None] + np.arange(_OFFSET_SAMPLES), x.shape[1] - 1)
+    looks = x[:, columns] if isinstance(x, np.ndarray) else backend.to_host(x[:, backend.xp.asarray(columns)])
+    with np.errstate(all="ignore"):
+        level, movement = abs(looks).mean(axis=2), abs(np.diff(looks)).mean(axis=2)
+    return not np.isfinite(level).any(axis=1).all() or bool((level > _OFFSET_RATIO * movement).any())
 
 
 def check_gaps(gaps: str) -> None:
@@ -50,10 +65,11 @@ def _refuse_gaps(backend: Backend, x: Array, position: int) -> None:
 
 def filter_whole(design: Design, backend: Backend, x: Array, dtype: Any, gaps: str = "split") -> Array:
     """Filters (channels, samples) of any layout. The result is on the back end."""
-    work, out = _dtypes(design, dtype)
     if not x.size:
-        return backend.xp.empty((len(x), design.output_length(x.shape[1])), out)
+        return backend.xp.empty((len(x), design.output_length(x.shape[1])), output_dtype(dtype, design.is_complex))
+    work, out = _dtypes(design, dtype, partial(_has_offset, backend, x))
     x, store = backend.rows(x, work), Store(backend, streaming=False)
+    given, met_gap = x, gaps == "interpolate"
     bridge = Bridge(store, len(x), design.output_length) if gaps == "interpolate" else None
     if bridge:
         (x,) = bridge.feed(x, last=True)
@@ -68,8 +84,13 @@ def filter_whole(design: Design, backend: Backend, x: Array, dtype: Any, gaps: s
             if x.size <= _GLANCE or not runner.met_gap(x, y):
                 x = y
                 continue
-        x = filter_stretches(stage, store, x)
-    return backend.rows(bridge.restore(x) if bridge else x, out)
+        x, met_gap = filter_stretches(stage, store, x), True
+    x = bridge.restore(x) if bridge else x
+    if met_gap and design.lowers_rate:
+        marks = GapMarks(backend, len(x), design.output_length)
+        marks.note(given)
+        x = marks.marked_to_the_end(x)
+    return backend.rows(x, out)
 
 
 class Chain:
@@ -82,11 +103,14 @@ class Chain:
         self.bridge = Bridge(store, channels, design.output_length) if gaps == "interpolate" else None
         self.stages: list[Bridge | Splitter] = [self.bridge] if self.bridge else []
         self.stages += [Splitter(stage, store, channels) for stage in design.running_stages]
+        self.marks = GapMarks(backend, channels, design.output_length) if design.lowers_rate else None
 
     def feed(self, x: Array) -> Iterator[Array]:
         x = self.backend.rows(x, self.work_dtype)
         if self.gaps == "error":
             _refuse_gaps(self.backend, x, self.position)
+        if self.marks:
+            self.marks.note(x)
         self.position += x.shape[1]
         return self._through(0, [x])
 
@@ -94,6 +118,8 @@ class Chain:
         nothing = self.backend.xp.empty((self.channels, 0), self.work_dtype)
         for index, stage in enumerate(self.stages):
             yield from self._through(index + 1, stage.feed(nothing, last=True))
+        if self.marks:
+            yield from self.marks.flush()
 
     def _through(self, index: int, blocks: Iterable[Array]) -> Iterator[Array]:
         for block in blocks:
@@ -101,8 +127,9 @@ class Chain:
                 continue
             if index < len(self.stages):
                 yield from self._through(index + 1, self.stages[index].feed(block, last=False))
-            else:
-                yield self.backend.rows(self.bridge.restore(block) if self.bridge else block, self.dtype)
+                continue
+            y = self.backend.rows(self.bridge.restore(block) if self.bridge else block, self.dtype)
+            yield from self.marks.mark(y) if self.marks else [y]
 
     def run(self, blocks: Iterable[Array]) -> Iterator[Array]:
         for block in blocks:

@@ -9,11 +9,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from hofz.filters.polynomials import evaluate_rows, trimmed
 from hofz.filters.roots import MAX_DEGREE, REFINED_DEGREE, degree_to_solve, roots, snap_to_circle
 from hofz.kernels.errors import SpecError
-from hofz.kernels.protocol import Host
+from hofz.kernels.protocol import Host, Sensitivity
 
 ON_CIRCLE = 1e-15
+_LONGEST_FACTORED = 4 * REFINED_DEGREE
 Ratio: TypeAlias = tuple[Host, Host]
 
 
@@ -30,6 +32,10 @@ class Taps:
         return self.taps.dtype.kind == "c"
 
     @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.taps).all())
+
+    @property
     def ratios(self) -> list[Ratio]:
         return [(self.taps, np.ones(1))]
 
@@ -37,6 +43,25 @@ class Taps:
     def norm(self) -> float:
         """The gain for white noise, which is also the gain for rounding errors."""
         return math.sqrt(float((abs(self.taps) ** 2).sum()))
+
+    @cached_property
+    def _swing_samples(self) -> float:
+        """About how long the output takes to move by its own size: 1 / (its rms frequency in radians), for noise."""
+        steps = math.hypot(math.sqrt(float((abs(np.diff(self.taps)) ** 2).sum())), *abs(self.taps[[0, -1]]))
+        return self.norm / steps if 0 < steps < math.inf and self.norm < math.inf else 1.0
+
+    @cached_property
+    def _largest_at(self) -> int:
+        return int(abs(self.taps).argmax())
+
+    def sensitivity(self, up: int = 1, down: int = 1) -> Sensitivity:
+        """Tiles span several swings, so that an output which only passes through zero does not count as quiet."""
+        tile = 1 << int(8 * self._swing_samples / down).bit_length()
+        return Sensitivity(self.norm / math.sqrt(up), min(max(tile, 64), 4096), self._largest_at)
+
+    @property
+    def dc_gain(self) -> float:
+        return float(abs(self.taps.sum()))
 
     @cached_property
     def peak_gain(self) -> float:
@@ -61,7 +86,7 @@ class Mean:
     window: int
     is_complex = False
     linear_phase = True
-    peak_gain = 1.0
+    peak_gain = dc_gain = 1.0
 
     @property
     def order(self) -> int:
@@ -98,6 +123,14 @@ class Recursive:
     @property
     def is_complex(self) -> bool:
         return any(part is not None and part.dtype.kind == "c" for part in (self.b, self.a, self.state))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.b).all() and np.isfinite(self.a).all())
+
+    @property
+    def is_silent(self) -> bool:
+        return not self.b.any(axis=1).all()
 
     @property
     def real_sections(self) -> Host | None:
@@ -147,14 +180,17 @@ class Recursive:
                 level = out
         return state
 
+    @property
+    def dc_gain(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(abs(np.prod(self.b.sum(axis=1) / self.a.sum(axis=1))))
+
     def _largest_on(self, radius: float) -> float:
         """The logarithm of the largest |H| on a circle about the origin that encloses the poles."""
         near_dc = np.geomspace(1e-7, 0.05, 24)
         angles = np.concatenate([np.angle(self.poles[:512]), np.linspace(-np.pi, np.pi, 129), near_dc, -near_dc])
-        used = (self.b != 0).any(0) | (self.a != 0).any(0)
-        powers = (np.exp(-1j * angles) / radius)[None] ** np.flatnonzero(used)[:, None]
         with np.errstate(all="ignore"):
-            above, below = (abs(np.einsum("rk,kp->rp", part[:, used], powers)) for part in (self.b, self.a))
+            above, below = (abs(evaluate_rows(part, np.exp(-1j * angles) / radius)) for part in (self.b, self.a))
             return float(np.log(np.maximum(above, 1e-300) / np.maximum(below, 1e-18)).sum(0).max())
 
     @cached_property
@@ -240,7 +276,9 @@ def from_polynomials(b: Host, a: Host, state: Host | None = None) -> Coefficient
     size = max(len(b), len(a), 2)
     above, below = (np.pad(part / a[0], (0, size - len(part)))[None] for part in (b, a))
     whole = Recursive(above, below, state)
-    if state is not None or whole.is_complex or size - 1 > REFINED_DEGREE or (size > 3 and not whole.stable):
+    degree = max(len(trimmed(part)[0]) for part in (b, a)) - 1  # a delay in front adds no roots
+    too_long = degree > REFINED_DEGREE or size > _LONGEST_FACTORED
+    if state is not None or whole.is_complex or too_long or (size > 3 and not whole.stable):
         return whole
     sos = sections_of(b, a)
     factored = Recursive.from_sos(sos)
@@ -253,7 +291,8 @@ def _multiplies_out(factored: Recursive, whole: Recursive) -> bool:
         product = np.ones(1)
         for part in parts:
             product = np.convolve(product, part)
-        product[: len(wanted)] -= wanted[: len(product)]
+        product = np.pad(product, (0, max(len(wanted) - len(product), 0)))
+        product[: len(wanted)] -= wanted
         if not abs(product).max() <= 1e-14 * abs(wanted).sum():
             return False
     return True

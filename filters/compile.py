@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
-from hofz.filters import steps
-from hofz.filters.bands import below_nyquist, cutoffs, design_band
+from hofz.filters import resampler, steps
+from hofz.filters.analog import design_analog, design_rc
+from hofz.filters.bands import cutoffs, design_band
+from hofz.filters.cautions import with_cautions
 from hofz.filters.coefficients import Coefficients, Mean, Recursive, Taps, from_polynomials, sections_from_roots
-from hofz.filters.roots import roots
+from hofz.filters.notches import Notches
+from hofz.filters.ordering import for_low_noise
+from hofz.filters.rounding import LogGain, digital_log_gain, given_log_gain, ratio_log_gain
 from hofz.filters.savgol import PolynomialFit
-from hofz.filters.stage import MAX_SETTLE_PAD, SETTLED, Stage
+from hofz.filters.stage import Stage
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 
@@ -24,6 +26,7 @@ def compile_step(step: steps.Step, fs: float | None) -> Stage:
         return _resampler(step, fs)
     notes: list[str] = []
     marks: tuple[float, ...] = ()
+    ideal: LogGain | None = None
     fit = None
     coefficients: Coefficients
     match step:
@@ -31,75 +34,49 @@ def compile_step(step: steps.Step, fs: float | None) -> Stage:
             coefficients = Taps(step.taps)
         case steps.Tf():
             coefficients = from_polynomials(step.b, step.a, None if step.zi is None else step.zi[None])
+            if isinstance(coefficients, Recursive) and len(coefficients.a) > 1:
+                ideal = ratio_log_gain(step.b, step.a)
         case steps.Sos():
-            coefficients = Recursive.from_sos(step.sos)
+            coefficients, ideal = Recursive.from_sos(step.sos), given_log_gain(step.sos)
         case steps.Zpk():
             coefficients = Recursive.from_sos(sections_from_roots(step.zeros, step.poles, step.gain[0]))
+            ideal = digital_log_gain(step.zeros, step.poles, step.gain[0])
         case steps.MovingMean():
             coefficients = Mean(step.window)
         case steps.OneEdge() | steps.TwoEdges():
             marks = cutoffs(step, _rate(step, fs))
-            coefficients, notes = design_band(step, _rate(step, fs))
+            coefficients, ideal, notes = design_band(step, _rate(step, fs))
         case steps.Notch():
-            marks = tuple(step.freq_hz * multiple for multiple in range(1, step.harmonics + 1))
-            coefficients = _notches(marks, step.q, _rate(step, fs))
+            notches = Notches.of(step, _rate(step, fs))
+            coefficients, ideal, marks = notches.cascade, notches.log_gain, tuple(notches.freqs_hz.tolist())
+            notes = notches.warnings(passes=2 if step.phase == "zero" else 1)
         case steps.Savgol():
             fit = PolynomialFit(step.window, step.degree, step.derivative)
             coefficients = Taps(fit.taps)
         case steps.FromResponse():
             coefficients = Taps(_from_response(step, fs))
         case steps.Analog():
-            coefficients = _analog(step, _rate(step, fs))
+            coefficients, ideal = design_analog(step, _rate(step, fs))
         case steps.Rc():
-            coefficients = _bilinear(np.empty(0), np.full(step.stages, -1 / step.tau_s), None, 2 * _rate(step, fs))
-            marks = (corner,) if (corner := 1 / (2 * math.pi * step.tau_s)) < _rate(step, fs) / 2 else ()
-    if not isinstance(coefficients, Mean) and not all(
-        np.isfinite(p).all() for pair in coefficients.ratios for p in pair
-    ):
+            coefficients, ideal = design_rc(step, _rate(step, fs))
+            marks = (corner,) if (corner := 1 / (2 * np.pi * step.tau_s)) < _rate(step, fs) / 2 else ()
+    if not isinstance(coefficients, Mean) and not coefficients.is_finite:
         raise SpecError("its coefficients overflow float64. Scale them.")
+    if isinstance(coefficients, Recursive):
+        coefficients = for_low_noise(coefficients)
     order = max(len(step.b), len(step.a)) - 1 if isinstance(step, steps.Tf) else coefficients.order
-    fit = fit if (step.phase, step.edges) == ("centered", "standard") else None
-    stage = Stage(step.op, coefficients, step.phase, step.edges, fs, order, fit=fit, cutoffs_hz=marks)
-    return replace(stage, warnings=(*notes, *_cautions(stage)))
+    stage = Stage(
+        step.op, coefficients, step.phase, step.edges, fs, order, cutoffs_hz=marks, warnings=(*notes,), ideal=ideal
+    )
+    if fit and step.phase == "centered":
+        stage = replace(stage, fit=fit if step.edges == "standard" else None, shortest_stretch=fit.derivative + 1)
+    return with_cautions(stage)
 
 
 def _rate(step: steps.Step, fs: float | None) -> float:
     if fs is None:
         raise SpecError(f"{step.op} is given in Hz or seconds, but the sample rate is not known. Give fs (--fs).")
     return fs
-
-
-def _cautions(stage: Stage) -> list[str]:
-    coefficients, found = stage.coefficients, []
-    if stage.phase == "centered":
-        if isinstance(coefficients, Recursive) or not coefficients.linear_phase:
-            raise SpecError("phase: centered needs symmetric or antisymmetric FIR taps. Use phase zero instead.")
-        if coefficients.order % 2:
-            found.append("an even number of taps cannot be centred: half a sample of delay remains.")
-    if isinstance(coefficients, Recursive) and coefficients.unstable:
-        remedy = {
-            "tf": "Rounding does this to high-order b/a: give the filter as sos or zpk, or use a design step",
-            "analog": "Every pole of H(s) needs a negative real part: check the signs of a",
-        }.get(stage.op, "Check the signs of the coefficients, or reflect the pole to 1/conj(p)")
-        found.append(f"the filter is unstable: a pole has radius {coefficients.radius:.10g}, above 1. {remedy}.")
-    elif isinstance(coefficients, Recursive) and not coefficients.stable:
-        found.append("a pole lies on the unit circle: the filter never settles, and its output may grow without bound.")
-    elif (stage.phase, stage.edges) == ("zero", "settle") and coefficients.decay(SETTLED) > max(
-        MAX_SETTLE_PAD, stage.pad
-    ):
-        found.append(f"the filter needs longer to settle than the longest padding, {MAX_SETTLE_PAD:,} samples.")
-    return found
-
-
-def _notches(freqs_hz: tuple[float, ...], q: float, fs: float) -> Recursive:
-    """SciPy's `iirnotch` at each frequency."""
-    below_nyquist("freq_hz", freqs_hz[0], fs)
-    below_nyquist("harmonics", freqs_hz[-1], fs)
-    if freqs_hz[-1] / q >= fs / 2:
-        raise SpecError(f"q: {q:g} makes the notch wider than half the sample rate ({fs / 2:g} Hz). Raise it.")
-    angles = 2 * np.pi * np.array(freqs_hz) / fs
-    gain, middle = 1 / (1 + np.tan(angles / q / 2)), -2 * np.cos(angles)
-    return Recursive.from_sos(np.stack([gain, gain * middle, gain, np.ones_like(gain), gain * middle, 2 * gain - 1], 1))
 
 
 def _from_response(step: steps.FromResponse, fs: float | None) -> Host:
@@ -120,60 +97,11 @@ def _from_response(step: steps.FromResponse, fs: float | None) -> Host:
     return np.asarray(signal.firwin2(step.num_taps, freqs, gains, fs=2 * nyquist))
 
 
-def _analog(step: steps.Analog, fs: float) -> Recursive:
-    scale = 2 * fs
-    if step.prewarp_hz:
-        scale = (
-            2 * math.pi * step.prewarp_hz / math.tan(math.pi * below_nyquist("prewarp_hz", step.prewarp_hz, fs) / fs)
-        )
-    b, a = (np.trim_zeros(part, "f") if part.any() else part[:1] for part in (step.b, step.a))
-    zeros, poles = (np.pad(found := roots(part), (0, len(part) - 1 - len(found))) for part in (b, a))
-    return _bilinear(zeros, poles, b[0] / a[0], scale)
-
-
-def _bilinear(zeros: Host, poles: Host, gain: float | None, scale: float) -> Recursive:
-    """s = scale (z - 1)/(z + 1). With no gain given, H is 1 at 0 Hz."""
-    if gain is None:
-        gain = float(np.prod(poles / (poles - scale)))
-    else:
-        gain *= np.exp(np.log(scale - zeros + 0j).sum() - np.log(scale - poles + 0j).sum()).real
-    size = max(len(zeros), len(poles))
-    zeros, poles = (np.pad((scale + s) / (scale - s), (0, size - len(s)), constant_values=-1) for s in (zeros, poles))
-    return Recursive.from_sos(sections_from_roots(zeros, poles, gain))
-
-
 def _resampler(step: steps.Resample, fs: float | None) -> Stage:
-    up, down, notes = step.up, step.down, []
-    if step.to_hz:
-        exact = Fraction(step.to_hz) / Fraction(_rate(step, fs))
-        small = min(exact, 1 / exact).limit_denominator(steps.MAX_FACTOR)
-        if not small or abs(small / min(exact, 1 / exact) - 1) > 1e-5:
-            raise SpecError(
-                f"to_hz: {step.to_hz:g} Hz is no ratio of {fs:g} Hz with terms up to {steps.MAX_FACTOR:,}. "
-                "Give up and down, or resample in two steps."
-            )
-        ratio = small if exact < 1 else 1 / small
-        up, down = ratio.numerator, ratio.denominator
-        if abs(ratio / exact - 1) > 1e-12:
-            notes.append(f"to_hz: the nearest ratio, {up}/{down}, gives {_rate(step, fs) * up / down:.12g} Hz.")
+    up, down, notes = resampler.ratio_of(step, _rate(step, fs) if step.to_hz else fs)
     if step.taps is None:
-        common = math.gcd(up, down)
-        up, down = up // common, down // common
-        taps = _anti_alias(up, down)
+        taps, quality = Taps(resampler.anti_alias_taps(up, down, step.quality)), step.quality
     else:
-        taps = step.taps * up
-        if abs(step.taps.sum() - 1) > 0.05:
-            notes.append(f"taps: their gain at 0 Hz is {step.taps.sum():.4g}, not 1, so the level changes.")
-        if len(taps) % 2 == 0:
-            notes.append("taps: an even number cannot be centred: half a tap of delay remains.")
-    return Stage(step.op, Taps(taps), "centered", step.edges, fs, len(taps) - 1, up, down, warnings=tuple(notes))
-
-
-def _anti_alias(up: int, down: int) -> Host:
-    """`resample_poly`'s Kaiser low-pass, with every branch scaled to sum to 1, so that a constant stays one."""
-    factor = max(up, down)
-    if factor == 1:
-        return np.ones(1)
-    taps = np.sinc(np.arange(-10 * factor, 10 * factor + 1) / factor) * np.kaiser(20 * factor + 1, 5.0)
-    branch = np.arange(len(taps)) % up
-    return np.asarray(taps / np.bincount(branch, taps)[branch])
+        taps, quality = Taps(step.taps * up), None
+        notes += resampler.given_taps_warnings(step.taps)
+    return Stage(step.op, taps, "centered", step.edges, fs, taps.order, up, down, warnings=(*notes,), quality=quality)

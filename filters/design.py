@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache, reduce
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -56,8 +58,8 @@ class Design:
 
     def require_runnable(self) -> Design:
         for index, stage in enumerate(self.stages):
-            if isinstance(stage.coefficients, Recursive) and stage.coefficients.unstable:
-                raise SpecError(_located(index, stage.warnings[-1]))
+            if stage.refusal:
+                raise SpecError(_located(index, stage.refusal))
         return self
 
     @property
@@ -67,6 +69,10 @@ class Design:
     @property
     def rate_ratio(self) -> tuple[int, int]:
         return math.prod(stage.up for stage in self.stages), math.prod(stage.down for stage in self.stages)
+
+    @property
+    def lowers_rate(self) -> bool:
+        return any(stage.down > stage.up for stage in self.stages)
 
     @property
     def output_fs(self) -> float | None:
@@ -136,15 +142,15 @@ class Design:
         return all(stage.phase == "causal" for stage in self.stages)
 
     def _response_to(self, n: int, step: bool) -> Host:
-        from dataclasses import replace
-
         from hofz.filters.chain import filter_whole
         from hofz.kernels import get_backend
 
         if not isinstance(n, int | np.integer) or not 1 <= n <= MAX_TAPS:
             raise SpecError(f"n: {n!r} is not a whole number from 1 to {MAX_TAPS:,}.")
         up, down = self.rate_ratio
-        at_rest = Design(self.steps, self.fs, tuple(replace(s, edges="none", fit=None) for s in self.stages))
+        at_rest = Design(
+            self.steps, self.fs, tuple(replace(s, edges="none", fit=None, shortest_stretch=1) for s in self.stages)
+        )
         reach = 0 if self.causal else min(-(-n * down // up) + (self.edge_samples or n) * 3, MAX_TAPS // -(-up // down))
         reach = -(-reach // down) * down if down <= MAX_TAPS else reach
         x = np.zeros((1, 2 * reach or n))
@@ -188,7 +194,10 @@ class Design:
         return best, float(Response.at(self, [best]).group_delay[0])
 
     def report(self, max_taps: int = MAX_TAPS) -> dict[str, Any]:
-        """The filter really applied, as JSON. Longer taps than `max_taps` are only counted."""
+        """The filter really applied, as JSON. Longer taps than `max_taps` are only counted.
+
+        `delay_samples` counts input samples and `edge_samples` outputs; `delay_s` and `edge_s` are both in seconds.
+        """
         delay_hz, delay = self._delay
         return {
             "fs": self.fs,
@@ -197,8 +206,10 @@ class Design:
             "stages": [_stage_report(stage, max_taps) for stage in self.stages],
             "cutoffs": [{"freq_hz": hz, "gain_db": to_json(max(db, -400))} for hz, db in self.cutoff_gain_db.items()],
             "delay_samples": to_json(delay),
+            "delay_s": to_json(delay / self.fs) if self.fs else None,
             "delay_at_hz": delay_hz,
             "edge_samples": self.edge_samples,
+            "edge_s": self.edge_samples / self.output_fs if self.output_fs and self.edge_samples is not None else None,
             "warnings": self.warnings,
         }
 
@@ -221,6 +232,15 @@ class Design:
         )
         return amplification > 2 or len(passes) + 2 * sum(isinstance(part, Taps) for part in passes) > 8
 
+    @cached_property
+    def removes_offset_late(self) -> bool:
+        """Whether a pass removes an offset that earlier ones let through, and float32 between them would round."""
+        if len(self.running_stages) == 1 and self.running_stages[0].passes == 1:
+            return False
+        gains = [s.coefficients.dc_gain / s.up for s in self.running_stages for _ in range(s.passes)]
+        *between, final = accumulate(gains, operator.mul)
+        return any(gain > max(10 * final, 1e-6) for gain in between)
+
 
 def _stage_report(stage: Stage, max_taps: int) -> dict[str, Any]:
     part = stage.coefficients
@@ -233,11 +253,26 @@ def _stage_report(stage: Stage, max_taps: int) -> dict[str, Any]:
         report["sos"] = to_json(part.sos)
     elif part.order < max_taps:
         report |= {"b": to_json(part.b[0]), "a": to_json(part.a[0])}
+    if isinstance(part, Recursive):
+        report |= asdict(stage.accuracy) if stage.accuracy else {"rounding_noise": None, "gain_error": None}
     if stage.op == "resample":
-        report |= {"up": stage.up, "down": stage.down}
+        report |= _resampler_report(stage)
     if stage.phase == "zero":
         report["pad_samples"] = stage.pad
     return report
+
+
+def _resampler_report(stage: Stage) -> dict[str, Any]:
+    """Without a sample rate, Hz are cycles a sample of the stage's input."""
+    found, nyquist = stage.resampler_quality, (stage.fs or 1.0) * min(stage.up / stage.down, 1) / 2
+    return {
+        "up": stage.up,
+        "down": stage.down,
+        "quality": stage.quality,
+        "passband_hz": found.passband * nyquist,
+        "worst_alias_db": found.worst_alias_db and to_json(max(found.worst_alias_db, -400)),
+        "worst_alias_at_hz": found.worst_alias_at and found.worst_alias_at * nyquist,
+    }
 
 
 def _located(index: int, message: str) -> str:
@@ -274,7 +309,8 @@ def cached_design(steps: tuple[Step, ...], fs: float | None) -> Design:
                 _located(index, f"this {step.op} cannot be designed ({error}). Check its values.")
             ) from error
         rate, growth = rate and rate * stage.up / stage.down, growth * stage.up / stage.down
-        taps += 0 if isinstance(stage.coefficients, Mean) else stage.coefficients.order
+        if not isinstance(stage.coefficients, Mean):  # a high-quality resampler counts half, so that any ratio fits
+            taps += stage.coefficients.order // (2 if stage.quality == "high" else 1)
         if growth > MAX_FACTOR:
             raise SpecError(_located(index, f"the rate grows {growth:,.0f} times in all; the limit is {MAX_FACTOR:,}."))
         if taps > 2 * MAX_TAPS:

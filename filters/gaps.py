@@ -42,6 +42,7 @@ def filter_stretches(stage: Stage, store: Store, x: Array, position: int = 0, cl
     rows, columns = np.divmod(runs.starts, n)
     y = backend.xp.empty((len(x), stage.output_length(position + n) - origin), x.dtype)
     first, last = (stage.output_length(position + at) - origin for at in (columns, columns + runs.lengths))
+    last = np.where(runs.lengths < stage.shortest_stretch, first, last)
     outputs = Runs(rows * y.shape[1] + first, last - first)
     table = Stretches(
         runs.starts, runs.lengths, outputs.starts, position + columns, (columns + runs.lengths == n) & closes

@@ -2,66 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from hofz.filters.coefficients import Coefficients, Finite, Mean, Recursive
-from hofz.kernels.protocol import Array, Backend, Host, Span
+from hofz.filters.coefficients import Coefficients, Finite, Recursive
+from hofz.filters.convolution import joined_parts, split_parts, weigh
+from hofz.filters.steps import MAX_SECTIONS
+from hofz.kernels.protocol import Array, Backend, Span
 
-_SHORT_MEAN = 16  # up to here the direct sum is faster
-_FLOAT32_NORM = 1.2  # rounding errors grow with the norm of the taps
-_FLOAT32_BRANCH = 1024  # and with the length of a polyphase branch
-
-
-def _stack(backend: Backend, z: Array, axis: int = 0) -> Array:
-    return backend.xp.concatenate([z.real, z.imag], axis=axis)
-
-
-def _unstack(backend: Backend, parts: Array, dtype: Any, axis: int = 0) -> Array:
-    re, im = backend.xp.split(parts, 2, axis=axis)
-    return (re + 1j * im).astype(dtype, copy=False)
-
-
-def weigh(backend: Backend, x: Array, weights: Finite, span: Span) -> Array:
-    """`Backend.convolve` for any signal and taps, to the promised accuracy."""
-    if isinstance(weights, Mean):
-        if weights.window > max(_SHORT_MEAN, 2 * (span.start + span.count)) and span.start + span.count <= x.shape[1]:
-            # The window reaches far before the start: average what it covers, then add the rest at its level.
-            covered = span.start + span.count
-            share, inner = covered / weights.window, weigh(backend, x, Mean(covered), span)
-            return (inner * share + span.before[:, None] * (1 - share)).astype(x.dtype)
-        if weights.window > _SHORT_MEAN and x.dtype.kind == "f":
-            return backend.moving_mean(x, weights.window, span)
-    if x.dtype.kind == "c":
-        parts = _stack(backend, x)
-        span = replace(span, before=_stack(backend, span.before), after=_stack(backend, span.after))
-        if not weights.is_complex:
-            return _unstack(backend, weigh(backend, parts, weights, span), x.dtype)
-        wide, taps = parts.astype(np.float64), weights.taps
-        re, im = (_unstack(backend, _convolve(backend, wide, part, span), complex) for part in (taps.real, taps.imag))
-        return (re + 1j * im).astype(x.dtype)
-    taps = weights.taps
-    if x.dtype == np.float64:
-        return _convolve(backend, x, taps, span)
-    norm = 1.0 if isinstance(weights, Mean) else weights.norm / span.up**0.5
-    if 1e-20 < norm < 1e20 and (span.up == span.down == 1 or len(taps) <= _FLOAT32_BRANCH * span.up):
-        y = _convolve(backend, x, taps, span)
-        # With large taps float32 still serves if the output is large too, as the errors then are small beside it.
-        if norm <= _FLOAT32_NORM or bool((backend.peaks(y[:, : 1 << 16]) >= norm / 2 * backend.peaks(x)).all()):
-            return y
-    return _convolve(backend, x.astype(np.float64), taps, span).astype(np.float32)
-
-
-def _convolve(backend: Backend, x: Array, taps: Host, span: Span) -> Array:
-    """Taps that only ever meet the constant levels beyond the ends act as one, so short signals stay cheap."""
-    first, last = max(span.start - x.shape[1], 0), min(span.start + span.count, len(taps) - 1)
-    if span.up == span.down == 1 and first < last and 2 * (last - first) < len(taps):
-        folded = taps[first : last + 1].copy()
-        folded[0], folded[-1] = taps[: first + 1].sum(), taps[last:].sum()
-        taps, span = folded, replace(span, start=span.start - first)
-    return backend.convolve(x, taps, span)
+_GROUP = 32  # sections
 
 
 class Pass(Protocol):
@@ -121,19 +72,31 @@ class RecursivePass:
         backend, sos = self.backend, self.ratios.real_sections
         if not x.shape[1]:
             return x, state
+        if sos is not None and len(sos) > MAX_SECTIONS:
+            return self._in_groups(x, state, reverse)
         if sos is not None and x.dtype.kind == "f":
             return backend.cascade(x, sos, state, reverse, x if overwrite else None)
         if sos is not None:
             y, state = backend.cascade(
-                backend.rows(_stack(backend, x), x.real.dtype), sos, _stack(backend, state, 1), reverse
+                backend.rows(split_parts(backend, x), x.real.dtype), sos, split_parts(backend, state, 1), reverse
             )
-            return _unstack(backend, y, x.dtype), _unstack(backend, state, complex, 1)
+            return joined_parts(backend, y, x.dtype), joined_parts(backend, state, complex, 1)
         order, wide = slice(None, None, -1 if reverse else 1), np.result_type(x.dtype, float)
         y, states = backend.rows(x[:, order], wide), []
         for index, (b, a) in enumerate(self.ratios.ratios):
             y, own = backend.recurse(y, b.astype(wide), a.astype(wide), state[index])
             states.append(own)
         return backend.rows(y[:, order], x.dtype), backend.xp.stack(states)
+
+    def _in_groups(self, x: Array, state: Array, reverse: bool) -> tuple[Array, Array]:
+        """A cascade longer than the kernels take, such as a notch at every harmonic."""
+        y, states = self.backend.rows(x, np.result_type(x.dtype, float)), []
+        for first in range(0, len(state), _GROUP):
+            group = slice(first, first + _GROUP)
+            sections = RecursivePass(self.backend, Recursive(self.ratios.b[group], self.ratios.a[group]))
+            y, own = sections.run(y, state[group], reverse)
+            states.append(own)
+        return self.backend.rows(y, x.dtype), self.backend.xp.concatenate(states)
 
 
 def pass_for(backend: Backend, coefficients: Coefficients) -> Pass:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,6 +13,8 @@ import numpy as np
 
 from hofz.filters.coefficients import Mean, Recursive, Taps
 from hofz.filters.design import Design
+from hofz.filters.polynomials import trimmed
+from hofz.filters.roots import REFINED_DEGREE, roots, snap_to_circle
 from hofz.filters.stage import Stage
 from hofz.filters.transforms import chirp_on_circle, phasors, power_series
 from hofz.kernels import get_backend
@@ -21,6 +24,7 @@ from hofz.kernels.tables import half_angle_form
 
 MAX_POINTS = 2_000_000_000
 _CHIRP_TAPS = 1024  # from here on, an even grid is cheaper by FFT
+_CANCELLED = 1e-5  # of the sum of a polynomial's coefficients: smaller values have too few digits for a delay
 _EPS = float(np.finfo(float).eps)
 
 
@@ -219,7 +223,9 @@ class _Evaluation:
         if not isinstance(part, Recursive) and part.linear_phase:
             return xp.full(len(self.turns), part.order / 2 - self.stage.advance)
         if not isinstance(part, Recursive) or part.real_sections is None:
-            return sum(self._delay_of(b) - self._delay_of(a) for b, a in part.ratios) - self.stage.advance
+            stable = isinstance(part, Recursive) and part.stable
+            delays = (self._delay_of(b) - self._delay_of(a, has_no_zero=stable) for b, a in part.ratios)
+            return sum(delays) - self.stage.advance
         # With (P, Q, D) of `half_angle_form`, a quadratic delays by
         # 1 - D (P c^2 + Q s^2) / |P c^2 - Q s^2 + 2j D s c|^2.
         turns = abs(self.turns - xp.rint(self.turns))
@@ -233,16 +239,44 @@ class _Evaluation:
                     delay += sign * d * (p * cc + q * ss) / ((p * cc - q * ss) ** 2 + 4 * d * d * ss * cc)
         return delay
 
-    def _delay_of(self, coefficients: Host) -> Array:
-        """Re(M1/M0), where Mj is the transform of k^j c[k]. At a zero of multiplicity m, Re(M(m+1)/Mm)/(m + 1)."""
+    def _delay_of(self, polynomial: Host, has_no_zero: bool = False) -> Array:
+        """The group delay of a polynomial in 1/z. `has_no_zero` on the circle, however small its values are there."""
+        xp, (coefficients, lead) = self.backend.xp, trimmed(polynomial)
+        middle, mirrored = lead + (len(coefficients) - 1) / 2, coefficients[::-1].conj()
+        tolerance = 0 if has_no_zero else 4 * _EPS * abs(coefficients)
+        if any((abs(coefficients - sign * mirrored) <= tolerance).all() for sign in (1, -1)):
+            return xp.full(len(self.turns), middle)
+        values = self._polynomial(coefficients)
+        delay = middle + self._delay_by_moments(coefficients, values, 0 if has_no_zero else 1e-12)
+        cancelled = ~(abs(values) > _CANCELLED * abs(coefficients).sum())
+        if len(coefficients) - 1 <= REFINED_DEGREE and bool(cancelled.any()):
+            delay[cancelled] = lead + _delay_by_roots(xp, coefficients, self.turns[cancelled])
+        return delay
+
+    def _delay_by_moments(self, coefficients: Host, values: Array, vanishing: float) -> Array:
+        """From the middle: Re(M1/M0), where Mj is the transform of k^j c[k] and M0 is `values`.
+
+        At a zero of multiplicity m, where the first m moments are vanishing, it is Re(M(m+1)/Mm)/(m + 1).
+        """
         xp, ramp = self.backend.xp, np.arange(len(coefficients)) - (len(coefficients) - 1) / 2
-        delay, open_ = xp.zeros(len(self.turns)), xp.ones(len(self.turns), bool)
-        moment = self._polynomial(coefficients)
+        delay, open_, moment = xp.zeros(len(self.turns)), xp.ones(len(self.turns), bool), values
         for multiplicity in range(min(len(coefficients), 16)):
-            settled = open_ & (abs(moment) > 1e-10 * abs(coefficients).sum())
+            settled = open_ & (abs(moment) > vanishing * abs(coefficients).sum())
             coefficients = coefficients * ramp
             below, moment = moment, self._polynomial(coefficients)
             delay, open_ = xp.where(settled, (moment / below).real / (multiplicity + 1), delay), open_ & ~settled
             if not bool(open_.any()):
                 break
-        return delay + ramp[-1]
+        return delay
+
+
+def _delay_by_roots(xp: Any, coefficients: Host, turns: Array) -> Array:
+    """A factor 1 - root/z delays by 1/2 - (1 - r^2) / (2 |z - root|^2), where r = |root|: by 1/2 if r is 1."""
+    delay = xp.zeros(len(turns))
+    for root in snap_to_circle(roots(coefficients), coefficients).tolist():
+        radius = abs(root)
+        delay += 0.5
+        if abs(radius - 1) > 4 * _EPS:
+            squared_distance = (1 - radius) ** 2 + 4 * radius * xp.sin(np.pi * turns - cmath.phase(root) / 2) ** 2
+            delay -= (1 - radius) * (1 + radius) / (2 * squared_distance)
+    return delay

@@ -22,7 +22,7 @@ def degree_to_solve(polynomial: Host) -> int:
     return int(used[-1] - used[0]) // int(np.gcd.reduce(used - used[0])) if len(used) > 1 else 0
 
 
-def roots(polynomial: Host) -> Host:
+def roots(polynomial: Host, refine_up_to: int = REFINED_DEGREE) -> Host:
     """The roots other than 0, for coefficients with the highest power first."""
     used = np.flatnonzero(polynomial)
     if len(used) < 2:
@@ -33,7 +33,7 @@ def roots(polynomial: Host) -> Host:
     spacing = int(np.gcd.reduce(used - used[0]))
     if spacing > 1:  # a comb: a polynomial in z^spacing
         return np.outer(roots(p[::spacing]) ** (1 / spacing), np.exp(2j * np.pi * np.arange(spacing) / spacing)).ravel()
-    if len(p) - 1 > REFINED_DEGREE:
+    if len(p) - 1 > refine_up_to:
         return np.roots(p).astype(complex)
     return _refined(p)
 
@@ -71,7 +71,9 @@ def _refined(p: Host) -> Host:
         pairs = [(c, Fraction(0)) for c in exact]
     else:
         pairs = [(Fraction(c.real), Fraction(c.imag)) for c in p.tolist()]
-    scale = 2**_BITS / max(abs(part) for pair in pairs for part in pair)
+    sizes = [abs(part) for pair in pairs for part in pair if part]
+    # The smallest coefficient keeps its digits, as long as the largest still fits a float.
+    scale = min(2**_BITS / min(sizes), 2**1000 / max(sizes))
     fixed = [(round(re * scale), round(im * scale)) for re, im in pairs]
     start = np.roots([complex(re, im) for re, im in fixed]).astype(complex)
     z = start * (1 + 1e-9 * np.exp(1j * np.arange(1, len(start) + 1)))  # so that real pairs can turn complex

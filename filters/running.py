@@ -73,6 +73,12 @@ class Runner(ABC):
         self.backend.copy_runs(packed, where, x, table.at)
         return packed, where
 
+    def _fill_unused(self, packed: Array, used: Host) -> None:
+        """Repeats each row's start after its `used` samples. Silence there would have FIR sums made twice."""
+        if isinstance(self.stage.coefficients, Taps):
+            starts, unused = np.arange(len(used)) * packed.shape[1], np.clip(packed.shape[1] - used, 0, used)
+            self.backend.copy_runs(packed, Runs(starts + used, unused), packed, starts)
+
 
 class Causal(Runner):
     def __init__(self, stage: Stage, store: Store, position: int = 0) -> None:
@@ -102,6 +108,7 @@ class Causal(Runner):
 
     def stretches(self, x: Array, y: Array, table: Stretches) -> None:
         packed, where = self._pack(x, table, 0, int(table.lengths.max()))
+        self._fill_unused(packed, table.lengths)
         filtered, _ = self.forward.run(packed, self._initial(packed[:, 0], table.positions > 0), overwrite=True)
         self.backend.copy_runs(y, Runs(table.into, table.lengths), filtered, where.starts)
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from hofz.filters.coefficients import Coefficients, Recursive
+from hofz.filters.resampler import ResamplerQuality
+from hofz.filters.rounding import Accuracy, LogGain
 from hofz.filters.savgol import PolynomialFit
 from hofz.filters.steps import Edges, Phase
 from hofz.kernels.protocol import Host
@@ -32,6 +35,24 @@ class Stage:
     fit: PolynomialFit | None = None  # Savitzky-Golay's treatment of the ends
     cutoffs_hz: tuple[float, ...] = ()
     warnings: tuple[str, ...] = ()
+    refusal: str | None = None  # why it can be looked at, but not run
+    ideal: LogGain | None = None  # the gain that a cascade would have without rounding
+    quality: str | None = None  # of a resampler whose taps were designed
+    shortest_stretch: int = 1  # a shorter one has no value: one sample has no slope
+
+    @cached_property
+    def accuracy(self) -> Accuracy | None:
+        """Of a stable filter with feedback, as applied."""
+        if not isinstance(self.coefficients, Recursive) or not self.coefficients.stable:
+            return None
+        with np.errstate(all="ignore"):
+            once = Accuracy.of(self.coefficients, self.ideal)
+        return Accuracy(self.passes * once.rounding_noise, self.passes * once.gain_error)
+
+    @cached_property
+    def resampler_quality(self) -> ResamplerQuality:
+        assert not isinstance(self.coefficients, Recursive)
+        return ResamplerQuality.of(self.coefficients.taps, max(self.up, self.down), designed=bool(self.quality))
 
     @property
     def passes(self) -> int:

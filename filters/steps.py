@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Hashable, Mapping
 from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Discriminator, Field, Tag, TypeAdapter, model_validator
+from pydantic import (
+    BaseModel,
+    Discriminator,
+    Field,
+    Tag,
+    TypeAdapter,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from hofz.filters.fields import Model, Positive, Whole, numbers, validated
 from hofz.kernels.protocol import Host
@@ -16,6 +27,7 @@ MAX_STEPS = 64
 MAX_TAPS = 1 << 22
 MAX_ORDER = 64
 MAX_SECTIONS = 256
+MAX_ALL_HARMONICS = 2048
 MAX_FEEDBACK = 1 << 17
 MAX_WINDOW = 1 << 24
 MAX_FACTOR = 100_000
@@ -42,6 +54,19 @@ TapCount = Annotated[int, Field(ge=1, le=MAX_TAPS), Whole]
 Order = Annotated[int, Field(ge=1, le=MAX_ORDER), Whole]
 Factor = Annotated[int, Field(ge=1, le=MAX_FACTOR), Whole]
 Decibels = Annotated[float, Field(ge=1e-6, le=300), Whole]
+
+
+def _count_or_all(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+    """One message in place of one for each member of the union."""
+    try:
+        return check(value)
+    except ValidationError:
+        raise ValueError(f'{reprlib.repr(value)} is not a whole number from 1 to {MAX_SECTIONS}, or "all"') from None
+
+
+Harmonics = Annotated[
+    Annotated[int, Field(ge=1, le=MAX_SECTIONS), Whole] | Literal["all"], WrapValidator(_count_or_all)
+]
 
 
 class BaseStep(Model):
@@ -165,7 +190,14 @@ class Notch(FilterStep):
     op: Literal["notch"]
     freq_hz: Positive
     q: Positive = 30
-    harmonics: Annotated[int, Field(ge=1, le=MAX_SECTIONS), Whole] = 1
+    width_hz: Positive | None = Field(None, description="between the -3 dB points of every notch, in place of q")
+    harmonics: Harmonics = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.width_hz and "q" in self.model_fields_set:
+            raise ValueError(".width_hz: give either q or width_hz")
+        return self
 
 
 class Savgol(FilterStep):
@@ -230,6 +262,7 @@ class Resample(BaseStep):
     to_hz: Positive | None = None
     up: Factor = 1
     down: Factor = 1
+    quality: Literal["standard", "high"] = "standard"
     taps: RealTaps | None = None
 
     @model_validator(mode="after")
@@ -238,6 +271,8 @@ class Resample(BaseStep):
             raise ValueError(".to_hz: give either to_hz, or up and down")
         if not self.to_hz and not self.model_fields_set & {"up", "down"}:
             raise ValueError("resample needs to_hz, or up and down")
+        if self.taps is not None and self.quality != "standard":
+            raise ValueError(".quality: chooses the taps, so give either it or taps")
         return self
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hofz.filters.coefficients import Taps
-from hofz.filters.passes import weigh
+from hofz.filters.convolution import weigh
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Array, Backend, Host, Span
 
@@ -18,6 +18,7 @@ _UNIT_DELAY = np.array([[0.0, 1, 0, 1, 0, 0]])
 _PIECE = 1 << 18
 _CHIRP_RANGE = 6.0  # nepers that a chirp may span before the FFT's rounding shows
 _CHIRP_TURNS = 1e4  # and turns of phase
+_SAFE_EXPONENT = 300.0
 
 
 def phasors(backend: Backend, turns: Array) -> Array:
@@ -35,8 +36,31 @@ def power_series(backend: Backend, coefficients: Host, points: Array) -> Array:
     return total
 
 
+def _without_padding(x: Host) -> Host:
+    """Zeros at the end add nothing to a transform, but the powers of z that they meet may overflow."""
+    return x if not len(x) or x[-1] else x[: len(x) - np.argmax(x[::-1] != 0) if x.any() else 1]
+
+
+def _weighted(x: Host, log_z: complex) -> tuple[Host, float]:
+    """x[n] z^-n, as (values, the logarithm of a common factor). z^-n alone may overflow where the product does not."""
+    exponents = -log_z * np.arange(len(x))
+    if abs(exponents[-1].real) < _SAFE_EXPONENT:
+        return x * np.exp(exponents), 0.0
+    with np.errstate(divide="ignore"):
+        exponents += np.log(x.astype(complex))
+    largest = exponents.real.max() if x.any() else 0.0
+    return np.exp(exponents - largest), largest
+
+
+def _times_exp(xp: Any, values: Array, exponents: Array) -> Array:
+    """values exp(exponents), in two halves, as the factor alone may overflow."""
+    half = xp.exp(exponents / 2)
+    return values * half * half
+
+
 def ztransform(backend: Backend, x: Host, z: Host, checkpoint: Callable[[], None] = lambda: None) -> Host:
     """X(z) = sum of x[n] z^-n for one row, at a flat array of points. `checkpoint` may raise to stop it."""
+    x = _without_padding(x)
     if (z == 0).any() and x[1:].any():
         raise SpecError("z: the transform has a pole at z = 0. Leave that point out.")
     size, out = (
@@ -82,9 +106,11 @@ def czt(
     A chirp w^(n^2/2) overflows or loses all its digits on long records, so the work is cut into tiles on which it is
     tame; where they would be tiny, each point is summed directly.
     """
-    xp, log_a = backend.xp, cmath.log(a)
+    xp, log_a, x = backend.xp, cmath.log(a), _without_padding(x)
     if w is None and len(x):
-        return backend.to_host(chirp_on_circle(backend, x * np.exp(-log_a * np.arange(len(x))), 0, m, m))
+        weighted, log_factor = _weighted(x, log_a)
+        values = backend.to_host(chirp_on_circle(backend, weighted, 0, m, m))
+        return _times_exp(np, values, log_factor) if log_factor else values
     log_w = -2j * math.pi / m if w is None else cmath.log(w)
     if abs(log_w.real) < 2e-16:  # a point of the unit circle, as nearly as float64 can give one
         log_w = 1j * log_w.imag
@@ -95,14 +121,14 @@ def czt(
         return ztransform(backend, x, np.exp(log_z), checkpoint)
     out = np.zeros(m, complex)
     for k in range(0, m, tile):
-        logs, total = xp.asarray(log_z[k : k + tile]), 0
+        logs = xp.asarray(log_z[k : k + tile])
+        total = xp.zeros(len(logs), complex)
         for n in range(0, len(x), tile):
             checkpoint()
-            piece = x[n : n + tile]
-            weighted = xp.asarray(piece * np.exp(-log_z[k] * np.arange(len(piece))))
-            total = total + _bluestein(backend, weighted, len(logs), lambda i: xp.exp(i * i * (log_w / 2))) * xp.exp(
-                -n * logs
-            )
+            if (piece := x[n : n + tile]).any():
+                weighted, log_factor = _weighted(piece, log_z[k])
+                sums = _bluestein(backend, xp.asarray(weighted), len(logs), lambda i: xp.exp(i * i * (log_w / 2)))
+                total += _times_exp(xp, sums, log_factor - n * logs)
         out[k : k + tile] = backend.to_host(total)
     return out
 

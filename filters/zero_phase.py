@@ -129,10 +129,12 @@ class ZeroPhase(Runner):
             backend.copy_runs(packed, Runs(right, more), packed, right - 2, -1, pivots=right - 1)
             backend.copy_runs(packed, Runs(left - more, more), packed, left + more, -1, pivots=left)
             done += more
+        self._fill_unused(packed, totals)
         packed = self.forward.run(packed, self.forward.steady(packed[:, 0] * self.settles), overwrite=True)[0]
         # Each row turns round at its own end, so that all backward passes start together.
         turned = backend.xp.zeros(packed.shape, packed.dtype)
         backend.copy_runs(turned, Runs(rows * width, totals), packed, rows * width + totals - 1, -1)
+        self._fill_unused(turned, totals)
         turned = self.backward.run(turned, self.backward.steady(turned[:, 0] * self.settles), overwrite=True)[0]
         backend.copy_runs(y, Runs(table.into, table.lengths), turned, rows * width + totals - pads - 1, -1)
 

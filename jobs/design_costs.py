@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from hofz.filters import steps
+from hofz.filters.notches import harmonic_count
+from hofz.filters.resampler import anti_alias_length
 from hofz.filters.roots import MAX_DEGREE, REFINED_DEGREE, degree_to_solve
 from hofz.kernels.budget import require_memory
 from hofz.kernels.errors import SpecError
@@ -103,18 +105,18 @@ def _step(step: steps.Step, fs: float | None) -> DesignCost:
             cells = step.window * (step.degree + 1)
             return DesignCost(2e-8 * cells * (step.degree + 1), step.window, 16 * cells, 32 * cells)
         case steps.Resample():
-            per_factor = 150 if getattr(step, "quality", None) == "high" else 20
-            count = len(step.taps) if step.taps is not None else per_factor * max(_ratio(step, fs)) + 1
-            return _taps(count, 5e-7 * count)
+            if step.taps is not None:
+                return _taps(len(step.taps), 5e-7 * len(step.taps))
+            count = anti_alias_length(*_ratio(step, fs), step.quality)
+            return DesignCost(2e-7 * count, count, 16 * count, 16 * count)  # they are made in pieces
         case steps.Zpk():
             return DesignCost(2.5e-6 * max(len(step.zeros), len(step.poles)) ** 2)
         case steps.Analog():
             return DesignCost(1e-4 * (len(step.b) ** 2 + len(step.a) ** 2))
         case steps.Sos():
             return DesignCost(4e-4 * len(step.sos))
-        case steps.Notch():
-            below_nyquist = min((fs or 0) / 2 / step.freq_hz, 2048)
-            return DesignCost(8e-4 * (step.harmonics if isinstance(step.harmonics, int) else below_nyquist))
+        case steps.Notch() if fs:
+            return DesignCost(8e-4 * min(harmonic_count(step, fs), steps.MAX_ALL_HARMONICS))
         case steps.Rc():
             return DesignCost(1e-3 * step.stages)
     return DesignCost()

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from hofz.kernels.doubts import find_doubts, largest_condition
 from hofz.kernels.portable import PortableOperations
-from hofz.kernels.protocol import Array, Host, Span
+from hofz.kernels.protocol import Array, Doubts, Host, Sensitivity, Span
 from hofz.kernels.tables import half_angle_form
 
 _TERMS = 256
+_DIRECT_TAPS = 64
 
 
 class NumpyBackend(PortableOperations):
@@ -21,7 +23,7 @@ class NumpyBackend(PortableOperations):
         first = (span.start - len(taps) + 1) // up
         last = (span.start + (span.count - 1) * down) // up
         padded = self.extended(x, first, last - first + 1, span)
-        if up == down == 1 and len(taps) > 64:
+        if up == down == 1 and len(taps) > _DIRECT_TAPS:
             with np.errstate(invalid="ignore"):
                 return signal.oaconvolve(padded, taps[None], mode="valid", axes=1).astype(x.dtype)
         # upfirdn keeps the outputs at multiples of `down`: delay the taps until the wanted ones fall there.
@@ -30,6 +32,15 @@ class NumpyBackend(PortableOperations):
         full = signal.upfirdn(np.concatenate([np.zeros(delay), taps, np.zeros(up)]), padded, up, down)
         skip = (offset + delay) // down
         return full[:, skip : skip + span.count].astype(x.dtype)
+
+    def convolve_checked(
+        self, x: Array, taps: Host, span: Span, sensitivity: Sensitivity
+    ) -> tuple[Array, Doubts | None]:
+        y = self.convolve(x, taps, span)
+        if span.up > 1 or span.down > 1 or len(taps) <= _DIRECT_TAPS:
+            return y, None
+        block = 32 * len(taps)  # `oaconvolve` takes blocks of up to about 20 times the taps
+        return y, find_doubts(self, x, y, len(taps), span, sensitivity, block, largest_condition(float, x.dtype))
 
     def cascade(
         self, x: Array, sos: Host, state: Array, reverse: bool = False, out: Array | None = None

@@ -41,9 +41,29 @@ class Runs:
     lengths: Host
 
 
+@dataclass(frozen=True)
+class Sensitivity:
+    """How a set of taps passes rounding errors on; kernels/doubts.py has the rule that uses it."""
+
+    norm: float  # its gain for white noise
+    tile: int  # outputs over which the output's level is judged: a power of two, at least 64
+    delay: int  # where its largest tap is
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """The outputs of a convolution whose rounding errors may not be small beside the output near them."""
+
+    piece: int  # each row is cut into pieces of this many outputs
+    rows: Host
+    pieces: Host  # the number of each doubtful piece in its row
+
+
 class Backend(Protocol):
     name: str
     xp: Any  # numpy or cupy
+
+    def __hash__(self) -> int: ...
 
     def block_samples(self) -> int:
         """How many samples, over all channels, a streamed block should hold."""
@@ -65,6 +85,11 @@ class Backend(Protocol):
 
     def convolve(self, x: Array, taps: Host, span: Span) -> Array:
         """Real FIR filtering and polyphase resampling, in the precision of x."""
+
+    def convolve_checked(
+        self, x: Array, taps: Host, span: Span, sensitivity: Sensitivity
+    ) -> tuple[Array, Doubts | None]:
+        """`convolve`, and its doubtful outputs, if there are any. Those that a gap has spoiled may be among them."""
 
     def gap_stride(self, num_taps: int) -> int:
         """A gap in x spoils the last output of `convolve` (at one rate), or one whose index is a multiple of this."""

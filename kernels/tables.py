@@ -9,10 +9,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hofz.kernels.protocol import Host
 
 T = TypeVar("T")
+_HASHED_BYTES = 1 << 20
 
 
 class TableCache:
@@ -20,11 +22,13 @@ class TableCache:
 
     def __init__(self, max_bytes: int = 96 << 20, max_entries: int = 64) -> None:
         self._limits = max_bytes, max_entries
-        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._entries: OrderedDict[Hashable, tuple[Any, int, Host]] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, coefficients: Host, kind: Hashable, make: Callable[[], T]) -> T:
-        key = kind, coefficients.dtype.char, coefficients.tobytes()
+        # Large read-only arrays are known by identity. The entry keeps them alive, so that the id stays theirs.
+        by_identity = coefficients.nbytes > _HASHED_BYTES and not coefficients.flags.writeable
+        key = kind, coefficients.dtype.char, id(coefficients) if by_identity else coefficients.tobytes()
         with self._lock:
             if key in self._entries:
                 self._entries.move_to_end(key)
@@ -32,10 +36,10 @@ class TableCache:
                 return found
         table = make()
         with self._lock:
-            self._entries[key] = table, coefficients.nbytes + getattr(table, "nbytes", 0)
+            self._entries[key] = table, coefficients.nbytes + getattr(table, "nbytes", 0), coefficients
             max_bytes, max_entries = self._limits
             while len(self._entries) > 1 and (
-                len(self._entries) > max_entries or sum(size for _, size in self._entries.values()) > max_bytes
+                len(self._entries) > max_entries or sum(entry[1] for entry in self._entries.values()) > max_bytes
             ):
                 self._entries.popitem(last=False)
         return table
@@ -45,12 +49,13 @@ class TableCache:
             self._entries.clear()
 
 
-def polyphase_bank(taps: Host, up: int, multiple: int = 1) -> Host:
+def polyphase_bank(taps: Host, up: int, multiple: int = 1, dtype: DTypeLike = float) -> Host:
     """Row p holds taps[p::up], oldest sample's tap first, with zeros in front up to a multiple of `multiple`."""
-    width = -(-len(taps) // (up * multiple)) * multiple
-    padded = np.zeros(width * up)
-    padded[: len(taps)] = taps
-    return np.ascontiguousarray(padded.reshape(width, up).T[:, ::-1])
+    bank = np.zeros((up, -(-len(taps) // (up * multiple)) * multiple), dtype)
+    in_order, (whole, rest) = bank[:, ::-1].T, divmod(len(taps), up)
+    in_order[:whole] = taps[: whole * up].reshape(whole, up)
+    in_order[whole : whole + 1, :rest] = taps[whole * up :]
+    return bank
 
 
 def half_angle_form(sos: Host) -> Host:

@@ -82,11 +82,21 @@ def describe_filter(report: dict[str, Any]) -> str:
         for each in report["cutoffs"][:4]
         if each["gain_db"] is not None and each["gain_db"] > -200
     ]
+    # Across a change of rate, "samples" would mean those of the input in one place and of the output in the next.
+    resamples = any(stage["op"] == "resample" for stage in report["stages"])
+    in_seconds = resamples and report.get("edge_s") is not None
+    parts += [
+        f"flat to {stage['passband_hz']:.4g} {'Hz' if report['fs'] else 'cycles a sample'}, "
+        f"worst alias {stage['worst_alias_db']:.0f} dB"
+        for stage in report["stages"]
+        if stage.get("worst_alias_db") is not None
+    ]
     if report["delay_samples"] is not None:
-        parts.append(f"delay {report['delay_samples']:.4g} samples")
-    parts.append(
-        "the edges affect every sample"
-        if report["edge_samples"] is None
-        else f"the edges affect up to {report['edge_samples']:,} samples"
-    )
+        samples = f"{report['delay_samples']:.4g} {'input samples' if resamples else 'samples'}"
+        parts.append(f"delay {report['delay_s']:.4g} s" if in_seconds else f"delay {samples}")
+    if report["edge_samples"] is None:
+        parts.append("the edges affect every sample")
+    else:
+        samples = f"{report['edge_samples']:,} {'output samples' if resamples else 'samples'}"
+        parts.append(f"the edges affect up to {samples}" + (f" ({report['edge_s']:.4g} s)" if in_seconds else ""))
     return "Filter: " + "; ".join(parts) + "."

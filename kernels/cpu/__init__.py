@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hofz.kernels.cpu import direct, evaluate, memory, overlap_save, recursive
+from hofz.kernels.doubts import doubts_from, find_doubts, largest_condition
 from hofz.kernels.portable import PortableOperations
-from hofz.kernels.protocol import Array, Host, Runs, Span
+from hofz.kernels.protocol import Array, Doubts, Host, Runs, Sensitivity, Span
 from hofz.kernels.tables import TableCache, polyphase_bank
 from hofz.kernels.threads import spread, threads_for
 
@@ -25,20 +26,28 @@ class CpuBackend(PortableOperations):
         return x if x.dtype == dtype and memory.has_plain_rows(x) else memory.to_rows(x, dtype)
 
     def convolve(self, x: Array, taps: Host, span: Span) -> Array:
-        if span.up > 1 or span.down > 1:
-            bank = _tables.get(
-                taps,
-                (span.up, x.dtype),
-                lambda: polyphase_bank(taps, span.up, direct.DOT // x.itemsize).astype(x.dtype),
-            )
-            return direct.polyphase(x, bank, span)
-        size = _fft_size(x, len(taps), span.count)
-        if size == 0:
-            return direct.fir(x, taps, span)
+        return self.convolve_checked(x, taps, span, direct.UNCHECKED)[0]
+
+    def convolve_checked(
+        self, x: Array, taps: Host, span: Span, sensitivity: Sensitivity
+    ) -> tuple[Array, Doubts | None]:
+        resamples = span.up > 1 or span.down > 1
+        size = 0 if resamples else _fft_size(x, len(taps), span.count)
         if size is None:
-            return self._convolve_few_blocks(x, taps, span)
-        spectrum = _tables.get(taps, (x.dtype, size), lambda: overlap_save.spectrum_of(taps, size, x.dtype))
-        return overlap_save.convolve(x, spectrum, len(taps), span)
+            y, block = self._convolve_few_blocks(x, taps, span), 5 * len(taps)
+            return y, find_doubts(self, x, y, len(taps), span, sensitivity, block, largest_condition(float, x.dtype))
+        if resamples:
+            multiple = direct.DOT // x.itemsize
+            bank = _tables.get(taps, (span.up, x.dtype), lambda: polyphase_bank(taps, span.up, multiple, x.dtype))
+            made = direct.polyphase(x, bank, span, sensitivity)
+        elif size:
+            spectrum = _tables.get(taps, (x.dtype, size), lambda: overlap_save.spectrum_of(taps, size, x.dtype))
+            made = overlap_save.convolve(x, spectrum, len(taps), span, sensitivity)
+        else:
+            made = direct.fir(x, taps, span, sensitivity)
+        if not size and x.dtype == np.float64:
+            return made.y, None
+        return made.y, doubts_from(self, made.conditions, made.chunk, largest_condition(x.dtype, x.dtype))
 
     def _convolve_few_blocks(self, x: Array, taps: Host, span: Span) -> Array:
         """Overlap-save through SciPy's FFT, for filters so long that the signal cannot fill the lanes."""

@@ -12,12 +12,31 @@ from typing import Any
 
 import numpy as np
 
-from hofz.kernels.cpu.direct import in_chunks
+from hofz.kernels import doubts
+from hofz.kernels.cpu.direct import Chunked, in_chunks
 from hofz.kernels.cpu.jit import helper, kernel
+from hofz.kernels.cpu.levels import fft_condition, quietest_level
 from hofz.kernels.cpu.memory import window
-from hofz.kernels.cpu.simd import REGISTER, address, gather, lanes, load, pointer, scatter, shifted, stack, store
-from hofz.kernels.protocol import Host, Span
+from hofz.kernels.cpu.simd import (
+    REGISTER,
+    address,
+    gather,
+    lanes,
+    larger,
+    load,
+    magnitude,
+    pointer,
+    scatter,
+    shifted,
+    smaller,
+    splat,
+    stack,
+    store,
+)
+from hofz.kernels.doubts import SILENT
+from hofz.kernels.protocol import Host, Sensitivity, Span
 
+_POINT = 2 * REGISTER  # bytes: the real parts of all lanes, then the imaginary parts
 _LEAF = 256  # points that fit the first-level cache
 SIZES = [4**power for power in range(4, 11)]
 
@@ -119,19 +138,46 @@ def _convolve_circularly(work: Any, n: int, twiddles: Any, spectrum: Any) -> Non
                 _inverse(work, min(first, last - size), last, size, twiddles)
 
 
+@helper
+def _largest(work: Any, first: int, count: int) -> Any:
+    """The largest magnitude in each lane, over an even number of points."""
+    width = lanes(work, _POINT)
+    even, odd = magnitude(load(work, first * width, _POINT)), magnitude(load(work, (first + 1) * width, _POINT))
+    for i in range(first + 2, first + count, 2):
+        even = larger(magnitude(load(work, i * width, _POINT)), even)
+        odd = larger(magnitude(load(work, (i + 1) * width, _POINT)), odd)
+    return larger(even, odd)
+
+
+@helper
+def _level(work: Any, first: int, count: int) -> Any:
+    """The sum of the magnitudes in each lane, over an even number of points."""
+    width = lanes(work, _POINT)
+    even, odd = magnitude(load(work, first * width, _POINT)), magnitude(load(work, (first + 1) * width, _POINT))
+    for i in range(first + 2, first + count, 2):
+        even += magnitude(load(work, i * width, _POINT))
+        odd += magnitude(load(work, (i + 1) * width, _POINT))
+    return even + odd
+
+
 @kernel
 def _overlap_save(
-    source: Any, plan: Any, before: Host, after: Host, y: Host, spare: Host, first: int, last: int, tables: Any
+    source: Any, plan: Any, before: Host, after: Host, results: Any, spare: Host, first: int, last: int, tables: Any
 ) -> None:
     flat, pitch, n = source
-    start, hop, size = plan
-    twiddles, spectrum = tables
+    start, hop, size, norm, tile, delay = plan
+    y, conditions = results
+    twiddles, spectrum, input_tile = tables
     out, count = pointer(y), y.shape[1]
     half, blocks = lanes(out, REGISTER), -(-count // (2 * hop)) * 2
     width = 2 * half
     memory = np.empty(size * width + 64, y.dtype)
     work = shifted(pointer(memory), -address(pointer(memory), 0) % 64 // y.itemsize)
     sources, targets = stack(np.intp, 16), stack(np.intp, 16)
+    smallest, largest = stack(out, 16), stack(out, 16)  # of each lane's input tiles
+    quietest, loudest = stack(out, 16), stack(out, 16)  # of its output tiles
+    infinite, nothing = splat(y.dtype.type(np.inf), _POINT), splat(y.dtype.type(0), _POINT)
+    tile = min(tile, hop)
     for group in range(first, last, width):
         for slot in range(width):
             item, lane = group + slot, slot // 2 + slot % 2 * half
@@ -143,21 +189,46 @@ def _overlap_save(
                 sources[lane] = address(window(x, n, start + begin + hop - size, size, before[row], after[row], own), 0)
                 if begin + hop <= count:
                     targets[lane] = address(out, row * count + begin)
+        judged, low, high = 0, infinite, nothing
         for leaf in range(0, size, _LEAF):
             for lane in range(0, width, half):
                 for i in range(leaf, leaf + _LEAF, half):
                     gather(shifted(work, i * width + lane), width, shifted(sources, lane), i, out)
+            while judged + input_tile <= leaf + _LEAF:
+                peak = _largest(work, judged, input_tile)
+                low, high = smaller(peak, low), larger(peak, high)
+                judged += input_tile
+        store(smallest, 0, low)
+        store(largest, 0, high)
         _convolve_circularly(work, size, pointer(twiddles), pointer(spectrum))
+        judged, low, high = 0, infinite, nothing
         for leaf in range(0, hop, _LEAF):
+            while judged < min(leaf + _LEAF, hop):
+                level = _level(work, size - hop + min(judged, hop - tile), tile)
+                low, high = smaller(level, low), larger(level, high) + level * 0.0  # the product keeps NaN
+                judged += tile
             for lane in range(0, width, half):
                 for i in range(leaf, min(leaf + _LEAF, hop), half):
                     scatter(shifted(work, (size - hop + i) * width + lane), width, shifted(targets, lane), i, out)
-        for item in range(group, min(group + width, last)):
+        store(quietest, 0, low)
+        store(loudest, 0, high)
+        for slot in range(min(width, last - group)):
+            item, lane = group + slot, slot // 2 + slot % 2 * half
             row, begin = item // blocks, item % blocks * hop
             if begin + hop > count:
-                own, rest = shifted(pointer(spare), (item - group) * size), shifted(out, row * count + begin)
+                own, rest = shifted(pointer(spare), slot * size), shifted(out, row * count + begin)
                 for i in range(count - begin):
                     rest[i] = own[i]
+            twin = (lane + half) % width  # the other part of the complex lane, which shares its rounding
+            least, level, oldest = float(smallest[lane]), quietest[lane] / tile, start + begin + hop - size
+            if oldest < 0 or oldest + size > n or begin + hop > count:  # what lies beyond the ends is not judged
+                x, fade, silent = shifted(pointer(flat), row * pitch), delay - start, SILENT * largest[lane]
+                least = quietest_level(x, max(oldest, 0), min(oldest + size, n), input_tile)
+                since = max(begin, fade) if abs(before[row]) <= silent else begin
+                until = min(begin + hop, count, n + fade if abs(after[row]) <= silent else count)
+                level = quietest_level(shifted(out, row * count), since, until, tile)
+            inputs = least, float(max(largest[lane], largest[twin]))
+            conditions[item] = fft_condition(inputs, (level, (loudest[lane] + loudest[twin]) / tile), norm)
     memory[0] = 0  # keeps the array alive until here: `work` holds no reference
 
 
@@ -184,7 +255,9 @@ def blocks_at_once(x: Host) -> int:
     return 2 * REGISTER // x.itemsize
 
 
-def convolve(x: Host, spectrum: Host, num_taps: int, span: Span) -> Host:
+def convolve(x: Host, spectrum: Host, num_taps: int, span: Span, sensitivity: Sensitivity) -> Chunked:
     size = len(spectrum) // 2
-    tables = _twiddles(size, x.dtype), spectrum
-    return in_chunks(_overlap_save, x, span, hop_for(size, num_taps), size, tables, group=blocks_at_once(x))
+    tables = _twiddles(size, x.dtype), spectrum, doubts.input_tile(num_taps)
+    return in_chunks(
+        _overlap_save, x, span, sensitivity, hop_for(size, num_taps), size, tables, group=blocks_at_once(x)
+    )

@@ -229,6 +229,20 @@ def zero_below(typing: Any, vector: Any, sizes: Any, limit: Any) -> Any:
     return vector(vector, sizes, limit), build
 
 
+def _chooser(comparison: str) -> Any:
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
+
+        return a(a, b), build
+
+    return _primitive(choose)
+
+
+# Of two vectors, lane by lane. Where either is NaN, the second.
+larger, smaller = _chooser(">"), _chooser("<")
+
+
 def _define(operators: tuple[Any, ...], instruction: str) -> None:
     @_primitive
     def apply(typing: Any, a: Any, b: Any) -> Any:

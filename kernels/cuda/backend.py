@@ -12,9 +12,10 @@ from numpy.typing import DTypeLike
 
 from hofz.kernels.cuda import convolution, recursive, transfers
 from hofz.kernels.cuda.launch import launch, table, tables
+from hofz.kernels.doubts import find_doubts, largest_condition
 from hofz.kernels.errors import DeviceLostError
 from hofz.kernels.portable import PortableOperations
-from hofz.kernels.protocol import Array, Host, Span
+from hofz.kernels.protocol import Array, Doubts, Host, Sensitivity, Span
 from hofz.kernels.tables import half_angle_form
 
 _OUT_OF_MEMORY = 2  # the same code in the runtime, the driver and cuFFT
@@ -62,6 +63,14 @@ class CudaBackend(PortableOperations):
 
     def convolve(self, x: Array, taps: Host, span: Span) -> Array:
         return convolution.convolve(cupy.ascontiguousarray(x), taps, span, max(x.size, span.count * len(x)))
+
+    def convolve_checked(
+        self, x: Array, taps: Host, span: Span, sensitivity: Sensitivity
+    ) -> tuple[Array, Doubts | None]:
+        y, block = self.convolve(x, taps, span), convolution.fft_size(len(taps), span)
+        if not block and x.dtype == np.float64:
+            return y, None
+        return y, find_doubts(self, x, y, len(taps), span, sensitivity, block, largest_condition(x.dtype, x.dtype))
 
     def cascade(
         self, x: Array, sos: Host, state: Array, reverse: bool = False, out: Array | None = None

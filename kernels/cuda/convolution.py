@@ -46,6 +46,13 @@ def fft(x: Array, inverse: bool) -> Array:
     return out.reshape(x.shape)
 
 
+def fft_size(num_taps: int, span: Span) -> int:
+    """0 for direct sums. Sizes are powers of two, so that a stream of blocks uses the same few plans throughout."""
+    if span.up > 1 or span.down > 1 or num_taps <= _DIRECT_TAPS:
+        return 0
+    return max(1 << (min(max(4 * num_taps, 2048), num_taps + span.count) - 1).bit_length(), THREADS)
+
+
 def convolve(x: Array, taps: Host, span: Span, work_samples: int) -> Array:
     """x is contiguous."""
     (rows, n), kind = x.shape, x.dtype.name
@@ -53,7 +60,7 @@ def convolve(x: Array, taps: Host, span: Span, work_samples: int) -> Array:
     levels[:, 0], levels[:, 1] = span.before, span.after
     signal, outputs = (x, levels, n), (span.start, span.count)
     if span.up > 1 or span.down > 1:
-        bank = table(taps, ("bank", span.up, kind), lambda: polyphase_bank(taps, span.up).astype(kind))
+        bank = table(taps, ("bank", span.up, kind), lambda: polyphase_bank(taps, span.up, dtype=kind))
         team = 1 if bank.shape[1] <= 32 else 8 if bank.shape[1] <= 256 else 32
         shape = bank.shape[1], span.up, span.down, team
         launch("convolve", f"polyphase_{kind}", y.size * team, *signal, y, *outputs, rows, bank, *shape)
@@ -61,11 +68,10 @@ def convolve(x: Array, taps: Host, span: Span, work_samples: int) -> Array:
         threads, weights = rows * -(-span.count // THREADS) * THREADS, table(taps, kind, lambda: taps.astype(kind))
         launch("convolve", f"direct_{kind}", threads, *signal, y, *outputs, weights, len(taps))
     else:
-        # Sizes and batches are powers of two, so that a stream of blocks uses the same few plans throughout.
-        size = max(1 << (min(max(4 * len(taps), 2048), len(taps) + span.count) - 1).bit_length(), THREADS)
+        size = fft_size(len(taps), span)
         hop, wide = size - len(taps) + 1, np.result_type(x.dtype, np.complex64)
         total = rows * -(-span.count // hop)
-        batch = 1 << (max(min(total, work_samples // (4 * size)), 1) - 1).bit_length()
+        batch = 1 << (max(min(total, work_samples // (4 * size)), 1) - 1).bit_length()  # a power of two as well
         spectrum = table(taps, ("spectrum", size, kind), lambda: (np.fft.rfft(taps, size) / size).astype(wide))
         frames, spectra = cupy.empty((batch, size), x.dtype), cupy.empty((batch, size // 2 + 1), wide)
         for first in range(0, total, batch):

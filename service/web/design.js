@@ -71,12 +71,19 @@ function render(design) {
   const unstable = design.warnings.some((note) => note.includes("unstable"));
   const delay = design.delay_samples && Number(design.delay_samples.toFixed(6));
   const gain = (db) => (db == null || db < -200 ? "−∞ dB" : `${number(Math.round(db * 100) / 100)} dB`);
+  const resamplers = design.stages.filter((stage) => stage.worst_alias_db != null);
+  // Across a change of rate, samples could be the input's or the output's.
+  const duration = (samples, seconds) => (resamplers.length ? `${number(seconds)} s` : `${number(samples)} samples`);
   const facts = [
     ["Order", number(design.stages.reduce((sum, stage) => sum + stage.order, 0))],
     ["Stability", design.stable ? "stable" : unstable ? "unstable" : "marginal"],
     ...design.cutoffs.slice(0, 4).map((each) => [`Gain at ${number(each.freq_hz, 6)} Hz`, gain(each.gain_db)]),
-    [`Delay at ${number(design.delay_at_hz)} Hz`, `${number(delay)} samples`],
-    ["The edges affect", design.edge_samples == null ? "every sample" : `up to ${number(design.edge_samples)} samples`],
+    [`Delay at ${number(design.delay_at_hz)} Hz`, duration(delay, delay && design.delay_s)],
+    ["The edges affect", design.edge_samples == null ? "every sample" : `up to ${duration(design.edge_samples, design.edge_s)}`],
+    ...resamplers.flatMap((stage) => [
+      ["Flat to", `${number(stage.passband_hz)} Hz`],
+      ["Worst alias", gain(stage.worst_alias_db)],
+    ]),
     ...(design.output_fs === design.fs ? [] : [["Output rate", `${number(design.output_fs, 8)} Hz`]]),
   ];
   const fact = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));

@@ -37,8 +37,9 @@ export const FIELDS = {
     when: (step) => step.transition_hz || ["cheby2", "ellip"].includes(step.method),
   },
   freq_hz: { label: "Frequency, Hz" },
-  q: { label: "Q" },
-  harmonics: { label: "Harmonics" },
+  q: { label: "Q", when: (step) => !step.width_hz },
+  width_hz: { label: "Width, Hz", hint: "in place of Q" },
+  harmonics: { label: "Harmonics", hint: "or all" },
   window: { label: "Window, samples" },
   degree: { label: "Degree" },
   derivative: { label: "Derivative" },
@@ -46,6 +47,7 @@ export const FIELDS = {
   stages: { label: "Stages" },
   prewarp_hz: { label: "Prewarp, Hz", hint: "optional" },
   to_hz: { label: "New rate, Hz" },
+  quality: { label: "Quality", choices: ["standard", "high"] },
   gain: { label: "Gain" },
   taps: list("Taps"),
   b: list("b, the numerator"),
@@ -67,7 +69,7 @@ export const OPS = {
   highpass: ["High-pass", (fs) => ({ cutoff_hz: fs / 50, ...band })],
   bandpass: ["Band-pass", (fs) => ({ low_hz: fs / 20, high_hz: fs / 5, ...band })],
   bandstop: ["Band-stop", (fs) => ({ low_hz: fs / 10, high_hz: fs / 5, ...band })],
-  notch: ["Notch", (fs) => ({ freq_hz: fs > 100 ? 50 : fs / 4, q: 30, harmonics: 1 })],
+  notch: ["Notch", (fs) => ({ freq_hz: fs > 100 ? 50 : fs / 4, q: 30, width_hz: "", harmonics: 1 })],
   moving_mean: ["Moving mean", () => ({ window: 8 })],
   savgol: ["Savitzky-Golay", () => ({ window: 21, degree: 3, derivative: 0 })],
   rc: ["RC stages", (fs) => ({ tau_s: 5 / fs, stages: 1 })],
@@ -85,7 +87,7 @@ export const OPS = {
 
 /** The service's defaults for how a step is applied. They are left out of its JSON. */
 const manner = (op) => ({
-  ...(op === "resample" ? {} : { phase: op === "savgol" ? "centered" : "causal" }),
+  ...(op === "resample" ? { quality: "standard" } : { phase: op === "savgol" ? "centered" : "causal" }),
   edges: "standard",
 });
 

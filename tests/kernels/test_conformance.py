@@ -35,6 +35,7 @@ def test_cascade_has_scipys_output_and_state(backend, rng, dtype, shape, reverse
         {"op": "bandpass", "low_hz": 49, "high_hz": 51},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*float64 cannot hold")
 def test_slow_poles_lose_no_more_than_scipy(backend, rng, step):
     x, sos = rng.standard_normal(300_000) + 5, hofz.design([step], 48_000).sos
     want = signal.sosfilt(sos.astype(np.longdouble), x.astype(np.longdouble))

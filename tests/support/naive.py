@@ -48,6 +48,8 @@ def centered(stage, x, position, closes):
         j = (top - k) // up - position
         y.append(taps[k] @ np.where(j < 0, before, np.where(j >= len(x), after, x[np.clip(j, 0, len(x) - 1)])))
     y = np.array(y, WIDE)
+    if len(x) < stage.shortest_stretch:
+        return y * np.nan
     if stage.fit:
         size, half = min(len(x), stage.fit.window), stage.fit.window // 2
         t = np.arange(size) - size / 2
@@ -83,12 +85,14 @@ def apply(design, x, gaps="split"):
     """Filters one channel."""
     x = np.asarray(x, WIDE)
     valid = np.isfinite(x)
+    gap_starts = np.flatnonzero(~valid[1:] & valid[:-1]) + 1
     if gaps == "interpolate":
         index = np.arange(len(x))
         x = np.interp(index, index[valid], x[valid].astype(complex)).astype(WIDE) if valid.any() else np.zeros_like(x)
     for stage in design.stages:
         x = apply_stage(stage, x)
         valid = valid[np.arange(len(x)) * stage.down // stage.up]
+    valid[np.minimum(design.output_length(gap_starts), len(x) - 1)] = False  # no gap vanishes
     return np.where(valid, x, np.nan)
 
 

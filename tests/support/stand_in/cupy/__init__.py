@@ -105,9 +105,8 @@ for _name in ("reshape", "transpose", "swapaxes", "copy", "all", "any"):
 for _name in ("sum", "max", "min"):
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name), "axis"))
 ndarray.astype = _on_device(np.ndarray.astype, "order", "copy")
-for (
-    _name
-) in "add radd iadd sub rsub isub mul rmul imul truediv rtruediv itruediv mod pow and neg abs invert gt ge ne".split():  # noqa: SIM905
+_ARITHMETIC = "add radd iadd sub rsub isub mul rmul imul truediv rtruediv itruediv mod pow neg abs"
+for _name in [*_ARITHMETIC.split(), "and", "invert", "gt", "ge", "lt", "le", "ne"]:
     setattr(ndarray, f"__{_name}__", _on_device(getattr(np.ndarray, f"__{_name}__")))
 
 
