@@ -348,8 +348,8 @@ class Client:
 
         import numpy as np
 
-        from hofz.inputs import Layout, as_signal
         from hofz.filters.steps import parse_steps
+        from hofz.inputs import Layout, as_signal
         from hofz.kernels.errors import HofzWarning
         from hofz.transfers import run_remotely
 
