@@ -37,6 +37,7 @@ def celery_app(settings: Settings, stores_results: bool = False) -> Any:
         redis_socket_connect_timeout=2,
         broker_connection_max_retries=None,
         broker_connection_retry_on_startup=True,
+        broker_channel_error_retry=True,  # else a full or read-only Redis ends the worker, and its job
         broker_transport_options={
             # By default all apps in a database share these keys, and each redelivers the others' messages.
             "unacked_key": "hofz:unacked",

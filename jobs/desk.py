@@ -151,9 +151,6 @@ class Desk:
         output, access = request.output, self.deployment.access
         return planning.survey(request.patterns, output.dir, output.format, access, request.continuous)
 
-    def plan(self, request: BatchRequest) -> list[tuple[str, str]]:
-        return self.survey(request).pairs
-
     def submit_batch(self, request: BatchRequest, raw: dict[str, Any], owner: str, key: str | None) -> str:
         entry = self._entry(request, raw, owner, key)
         if earlier := self._earlier(entry):

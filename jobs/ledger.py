@@ -73,7 +73,23 @@ class Ledger:
         self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
 
     def call(self, operation: str, **arguments: Any) -> Any:
-        return self._script(args=_flat(operation, arguments))
+        flat = _flat(operation, arguments)
+        try:
+            return self._script(args=flat)
+        except redis.ResponseError as error:
+            deletes = arguments.get("action", operation) in ("cancel", "erase")
+            if not (deletes and "NOREPLICAS" in str(error) and self._is_embedded()):
+                raise
+        # The supervisor has made it read-only, to keep the last of the disk for deleting.
+        together = self.redis.pipeline()
+        together.config_set("min-replicas-to-write", 0)
+        self._script(args=flat, client=together)
+        together.config_set("min-replicas-to-write", 1)
+        return together.execute()[1]
+
+    def _is_embedded(self) -> bool:
+        folder = str((self.settings.data_dir / "ledger").resolve())
+        return self.settings.redis.startswith("redis+socket://") and self.redis.config_get("dir") == {"dir": folder}
 
     def call_each(self, operation: str, calls: list[dict[str, Any]]) -> list[Any]:
         """Several calls for one sync of Redis's log."""

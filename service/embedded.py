@@ -1,7 +1,7 @@
 """The embedded Valkey: on a socket that only this user can open, with every write synced, and safe from a full disk.
 
 A Valkey that syncs every write exits when one fails. So room is allocated ahead at the end of its log, where no other
-file can take it. If that runs out too, the server is made to refuse writes until there is room again.
+file can take it. If that runs out too, the server refuses all writes but deletions until there is room again.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from hofz.kernels.errors import StorageError
 from hofz.service.processes import Child
 
 _MOST_AHEAD, _LEAST_ROOM, _SMALLEST_STEP = 64 << 20, 1 << 20, 32 << 10  # bytes
-_CHECK_SECONDS = 0.25
+_CHECK_SECONDS, _DELETION_SECONDS = 0.25, 30
 _FALLOC_FL_KEEP_SIZE = 1
 _WRITABLE = {"appendfsync": "always", "min-replicas-to-write": "0"}
 # It has no replicas, so this refuses every write. Expiring keys are still logged, which must not be fatal.
@@ -70,7 +70,7 @@ class EmbeddedValkey(Child):
         self.folder, self.url = folder, f"redis+socket://{socket}"
         self.client = connect(self.url)
         self.full = False
-        self._checked = 0.0
+        self._checked = self._last_full = float("-inf")
         self._applied: dict[str, str] = {}
         options = {
             "port": 0,
@@ -95,7 +95,9 @@ class EmbeddedValkey(Child):
         super().revive()
         if self.alive and time.monotonic() - self._checked > _CHECK_SECONDS:
             self._checked = time.monotonic()
-            if (options := self._options()) != self._applied:
+            options = self._options()
+            # A deletion that began on the read-only ledger leaves it read-only, even if there is room by its end.
+            if options != self._applied or time.monotonic() < self._last_full + _DELETION_SECONDS:
                 with suppress(RedisError):  # it is loading, and the next check tries again
                     self.client.execute_command("CONFIG SET", *(part for pair in options.items() for part in pair))
                     self._applied = options
@@ -124,6 +126,8 @@ class EmbeddedValkey(Child):
         elif self.full and not full:
             logs.event("ledger.writable")
         self.full = full
+        if full:
+            self._last_full = time.monotonic()
 
 
 def _flags(options: Mapping[str, object]) -> list[str]:

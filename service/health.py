@@ -15,7 +15,8 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel
 
 from hofz.jobs.failures import DiskFullError
-from hofz.jobs.ledger import Ledger
+from hofz.jobs.ledger import Ledger, RedisError
+from hofz.jobs.redis_errors import explain
 from hofz.jobs.views import ENDED
 from hofz.service.context import Owner, Shared
 
@@ -47,15 +48,17 @@ async def live() -> dict[str, str]:
 @router.get("/health/ready")
 def ready(context: Shared) -> dict[str, Any]:
     """200 if a job would run now: Redis takes writes, the store is writable and a warm worker is there."""
-    context.ledger.call("check")
+    try:
+        context.ledger.call("check")
+        context.desk.deployment.access.reserve.require()
+    except RedisError as error:
+        raise HTTPException(503, explain(error)) from None
+    except DiskFullError as error:
+        raise HTTPException(503, str(error)) from None
     if not (workers := context.ledger.workers()):
         raise HTTPException(503, "no worker is ready. On its first start a worker compiles its kernels.")
     if not os.access(context.store.scratch, os.W_OK):
         raise HTTPException(503, "the data folder is not writable.")
-    try:
-        context.desk.deployment.access.reserve.require()
-    except DiskFullError as error:
-        raise HTTPException(503, str(error)) from None
     return {"status": "ready", "workers": len(workers)}
 
 

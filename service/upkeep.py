@@ -60,7 +60,11 @@ def _erase(ledger: Ledger, store: Store, kind: Kind, id: str, expired: bool) -> 
     if not ledger.call("erase", kind=kind, id=id, expired=expired):
         return False
     store.remove(kind, id)
-    ledger.redis.zrem("hofz:expiry", f"{kind}:{id}")
+    try:
+        ledger.redis.zrem("hofz:expiry", f"{kind}:{id}")
+    except RedisError as error:
+        if expired or not is_full(error):  # else it is deleted, and the sweeper strikes it off later
+            raise
     return True
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -23,17 +24,30 @@ if TYPE_CHECKING:
     from hofz.workers.worker import Worker
 
 
-class _PromptConnection(Connection):  # type: ignore[misc]
-    """Looks for an absent Redis every two seconds at most. Celery's own pauses grow to half a minute."""
+class _WaitingConnection(Connection):  # type: ignore[misc]
+    """Waits for a Redis that is absent, or refuses writes.
+
+    Celery's own pauses grow to half a minute, and on a refusal it would reconnect without any.
+    """
 
     def ensure_connection(self, *arguments: Any, **options: Any) -> Any:
-        pauses = {"interval_start": 0.25, "interval_step": 0.25, "interval_max": 2}
-        return super().ensure_connection(*arguments, **pauses | options)
+        may_stop = options.get("callback") or (lambda: None)  # raises if the worker was asked to stop
+        while not _takes_writes():
+            may_stop()
+            time.sleep(0.5)
+        return super().ensure_connection(*arguments, **options)
+
+
+def _takes_writes() -> bool:
+    with reported():
+        Ledger(settings).call("check")
+        return True
+    return False
 
 
 settings = Settings.load()
 app = celery_app(settings, stores_results=True)
-app.amqp.Connection = _PromptConnection
+app.amqp.Connection = _WaitingConnection
 _NAME = "HOFZ_WORKER_NAME"
 
 

@@ -31,7 +31,10 @@ import hofz
 from hofz.jobs.ledger import connect
 
 # On this signal a worker holds the GIL for three leases, as h5py does while it copies a large dataset.
-HOLD_THE_GIL = "import ctypes, signal; signal.signal(signal.SIGURG, lambda *_: ctypes.PyDLL(None).sleep(3))"
+HOLD_THE_GIL = """
+import ctypes, signal
+signal.signal(signal.SIGURG, lambda *_: print("GIL released,", ctypes.PyDLL(None).sleep(3), "s early", flush=True))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -90,8 +93,10 @@ def ending(stack, job):
 
 def test_a_held_gil_costs_no_lease_but_a_stopped_worker_loses_its_own(stack):
     job, worker = stack.running(slow_job(600)), worker_process(stack)
+    until(lambda: not stack.redis.exists("hofz:grace"))  # in which no lease runs out
     worker.send_signal(signal.SIGURG)
-    assert stack.job(job, wait=3.2)["status"] == "running"
+    stack.worker.printed("GIL released, 0 s early")
+    assert stack.job(job)["status"] == "running"
     worker.suspend()
     try:
         assert "its worker stalled" in stack.job(job, wait=30)["error"]["detail"]
@@ -185,8 +190,10 @@ def test_a_full_disk_stops_neither_the_ledger_nor_deleting(tmp_path_factory):
         server.kill()
         until(lambda: stack.child("valkey") != [server] and ledger.ping())
         assert stack.job(jobs[1])["status"] == "queued"
-        assert "disk is full" in stack.http.get("/health/ready").json()["detail"]
+        answer = stack.http.get("/health/ready")
+        assert answer.status_code == 503 and "disk is full" in answer.json()["detail"]
+        assert stack.http.delete(f"/v1/jobs/{jobs[1]['id']}").status_code == 204
         assert stack.http.delete(f"/v1/files/{uploads[1]}").status_code == 204
-        assert stack.submit(INLINE)["status"] == "queued"
+        until(lambda: stack.http.post("/v1/jobs", json=INLINE).status_code == 202, 15)
         assert ledger.config_get("appendfsync") == {"appendfsync": "always"}
         assert stack.log.read_text().count("process.died") == 1

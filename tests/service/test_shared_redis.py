@@ -212,6 +212,15 @@ def test_jobs_can_be_deleted_when_redis_is_out_of_memory(stack, server):
         server.admin.config_set("maxmemory", 0)
 
 
+def test_a_worker_outlasts_a_redis_that_is_read_only_for_a_while(stack, server):
+    server.admin.config_set("min-replicas-to-write", 1)
+    try:
+        until(lambda: server.admin.info("commandstats")["cmdstat_brpop"]["rejected_calls"], 15)
+    finally:
+        server.admin.config_set("min-replicas-to-write", 0)
+    assert stack.result(INLINE).json()["samples"] == [2] and "process.died" not in stack.worker.log.read_text()
+
+
 def test_a_gateway_with_another_data_folder_is_refused(stack, server, tmp_path):
     second = Process(hofz_command("serve", "--port", 0, "--workers", 0), tmp_path, {"HOFZ_REDIS_URL": server.trusted()})
     with second:
