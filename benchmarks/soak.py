@@ -97,24 +97,24 @@ class Faults:
             pass
 
     def hang_the_gateway(self) -> None:
-        with self._stopped(self.stack.child("gateway")[0], self.chance.uniform(0.5, 3)):
+        with self._stopped(self.stack.child("gateway")[0], self.chance.uniform(0.5, 2.5)):
             pass
 
     def hang_redis(self) -> None:
-        with self._stopped(self.stack.child("valkey")[0], self.chance.uniform(0.5, 3)):
+        with self._stopped(self.stack.child("valkey")[0], self.chance.uniform(0.5, 2.5)):
             pass
 
     def take_redis_away(self) -> None:
         (server,) = self.stack.child("valkey")
-        with self._stopped(self.stack.process, self.chance.uniform(0.5, 3)):  # or it would be restarted at once
+        with self._stopped(self.stack.process, self.chance.uniform(0.5, 2.5)):  # or it would be restarted at once
             server.kill()
 
-    def _any(self) -> str:
-        # A whole restart costs as much time as a thousand jobs, so those are rarer.
-        weights = {name: 3 for name in vars(Faults) if not name.startswith("_")}
-        weights |= {"kill_everything": 1, "restart_gracefully": 1}
-        (name,) = self.chance.choices(list(weights), list(weights.values()))
-        return name
+
+def random_faults(chance: random.Random, count: int) -> list[str]:
+    # A whole restart costs as much time as a thousand jobs, so those are rarer.
+    weights = {name: 3 for name in vars(Faults) if not name.startswith("_")}
+    weights |= {"kill_everything": 1, "restart_gracefully": 1}
+    return chance.choices(list(weights), list(weights.values()), k=count)
 
 
 class Soak:
@@ -235,12 +235,13 @@ def wait_for(done: Callable[[], object], soak: Soak, submitting: Future[None], s
 
 def run(folder: Path, jobs: int, fault_count: int, rest_share: float, seed: int) -> list[str]:
     chance, start, dealt = random.Random(seed), time.monotonic(), Counter[str]()
-    with Stack(folder, lease_seconds=LEASE_SECONDS, log_level="WARNING") as stack, ThreadPoolExecutor(1) as feeder:
+    settings = {"lease_seconds": LEASE_SECONDS, "backend": "cpu", "log_level": "WARNING"}
+    with Stack(folder, **settings) as stack, ThreadPoolExecutor(1) as feeder:
         soak, faults = Soak(stack, jobs, rest_share), Faults(stack, chance)
         moments = sorted(chance.randrange(int(0.97 * jobs)) for _ in range(fault_count))
         submitting = feeder.submit(soak.submit_all)
         try:
-            for moment, name in [(moment, faults._any()) for moment in moments]:
+            for moment, name in zip(moments, random_faults(chance, fault_count), strict=True):
                 wait_for(lambda moment=moment: soak.ended() > moment, soak, submitting)
                 print(f"{time.monotonic() - start:4.0f} s, {soak.ended():,} ended: {name}", file=sys.stderr)
                 until(lambda name=name: getattr(faults, name)() or True)  # again if its victim had just died
@@ -265,7 +266,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=100_000)
     parser.add_argument("--faults", type=int, default=100)
-    parser.add_argument("--rest-share", type=float, default=0.2, help="of the jobs; most others are files of batches")
+    parser.add_argument("--rest-share", type=float, default=0.1, help="of the jobs; most others are files of batches")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -503,11 +503,14 @@ end
 
 -- Renews all that a worker holds, on the word of another process that sees it run.
 function ops.keep_alive()
-  local latest = latest_claim()
+  local latest, working = latest_claim(), false
   for _, id in ipairs(latest.ids) do
-    if call('HGET', job_key(id), 'token') == latest.token then call('ZADD', 'hofz:leases', now + a.lease, id) end
+    if call('HGET', job_key(id), 'token') == latest.token then
+      call('ZADD', 'hofz:leases', now + a.lease, id)
+      working = true
+    end
   end
-  for _, batch in ipairs(latest.batches or {}) do
+  for _, batch in ipairs(working and latest.batches or {}) do -- one that it has let go of must be able to run out
     if call('HGET', batch_key(batch), 'holder') == a.worker then call('ZADD', 'hofz:leases', now + a.lease, 'batch:' .. batch) end
   end
   for _, lane in ipairs({'any', 'cuda'}) do
@@ -579,7 +582,10 @@ function ops.check() call('SET', 'hofz:version', 1, 'NX') end
 function ops.commands() return COMMANDS end
 
 local operation = ARGV[1]
-local NEVER_HALF_DONE = {commands = true, earlier = true, expired = true, workers = true, due = true}
-local refusal = not NEVER_HALF_DONE[operation] and obstacle()
+-- These only read, or set deadlines that they set again anyway.
+local UNCHECKED = {
+  commands = true, earlier = true, expired = true, workers = true, due = true, renew = true, keep_alive = true, announce = true,
+}
+local refusal = not UNCHECKED[operation] and obstacle()
 if refusal then return redis.error_reply(refusal) end
 return ops[operation]()

@@ -12,6 +12,7 @@ import re
 import socket
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from hofz.jobs import storage
@@ -48,10 +49,19 @@ def _identity(folder: str) -> str | None:
     return f"{boot} {status.st_dev} {status.st_ino}"
 
 
+def _mounts_in(roots: list[str]) -> set[str]:
+    inside = (place for place in _mount_points() if any(storage.inside(place, root) for root in roots))
+    return set(filter(os.path.isdir, inside))
+
+
+@cache
+def _mounts_at_start(*roots: str) -> set[str]:
+    return _mounts_in(list(roots))
+
+
 def publish(ledger: Ledger, roots: list[str]) -> None:
     """The gateway tells workers of its roots, and of the mounts inside them."""
-    mounts = [place for place in _mount_points() if any(storage.inside(place, root) for root in roots)]
-    ledger.redis.set(_FOLDERS, json.dumps({folder: _identity(folder) for folder in (*roots, *mounts)}))
+    ledger.redis.set(_FOLDERS, json.dumps({folder: _identity(folder) for folder in (*roots, *_mounts_in(roots))}))
 
 
 def _exists(path: str) -> bool:
@@ -63,11 +73,14 @@ def _exists(path: str) -> bool:
 
 
 def answer_questions(ledger: Ledger, roots: list[str]) -> None:
+    mounts = _mounts_at_start(*roots)
     if not ledger.redis.exists(_FOLDERS):
         publish(ledger, roots)
     for question in ledger.redis.hkeys(_QUESTIONS):
         id, _, path = question.partition(" ")
         seen = any(storage.inside(path, root) for root in roots) and _exists(path)
+        # A share that was unmounted here too leaves gateway and worker looking at the same bare folder.
+        seen = seen and not any(storage.inside(path, place) for place in mounts - _mounts_in(roots))
         ledger.redis.pipeline().set(f"{_FOLDERS}:answer:{id}", int(seen), ex=60).hdel(_QUESTIONS, question).execute()
 
 

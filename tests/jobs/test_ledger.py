@@ -76,3 +76,15 @@ def test_a_job_waits_out_an_outage_and_at_last_fails_with_its_cause(ledger):
     (job,) = until(lambda: ledger.reconcile() and claim(ledger, "t3"), 10)
     ledger.commit([(job, OUTAGE)])
     assert (ledger.get("job", "j")["status"], ledger.get("job", "j")["error"]) == ("failed", OUTAGE["error"])
+
+
+def test_a_continuous_batch_is_kept_only_while_one_of_its_files_runs(ledger):
+    ledger.stage_files("b", [("in0", "out0"), ("in1", "out1")])
+    ledger.call("open_batch", id="b", total=2, most=100, continuous=True, **COMMON)
+    (job,) = claim(ledger, "t")
+    ledger.call("keep_alive", worker="w", lease=1000)
+    deadline = ledger.redis.zscore("hofz:leases", "batch:b")
+    assert deadline == ledger.redis.zscore("hofz:leases", job["id"]) > float(job["started"]) + 999
+    ledger.commit([(job, {"status": "failed"})])
+    ledger.call("keep_alive", worker="w", lease=2000)
+    assert ledger.redis.zscore("hofz:leases", "batch:b") == deadline
