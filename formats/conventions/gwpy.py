@@ -37,10 +37,12 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
     found, spectra = [], []
     for array in tree.arrays:
         for writer, names in _SPELLINGS.items():
-            if not array.is_numeric or not array.shape or not array.attributes.keys() >= set(names[:3]):
+            if not array.is_numeric or not array.shape or not array.attributes.keys() >= set(names[:2]):
                 continue
             start, spacing, spacing_unit, unit = map(array.entry, names)
-            time_unit = clock.time_unit_in(spacing_unit.text)
+            if spacing_unit.value is None and not _gps_start(start):  # early files leave seconds unsaid
+                continue
+            time_unit = clock.time_unit_in("s" if spacing_unit.value is None else spacing_unit.text)
             if time_unit is None:
                 spectra.append(f"{array.path} runs along {spacing_unit.text or 'no unit'}")
             elif spacing.number and spacing.number > 0:

@@ -16,7 +16,7 @@ from hofz.formats.trees.series import Series, Start, TimeVector, nanoseconds
 
 _UNIT = re.compile(r"y?units?|unitstring|verticalunits?")
 _START = re.compile(r"(?:utc)?start(?:time|date|datetime)?")
-_FLAG = re.compile(r"^qc | (?:qc|qf|qartod) |quality control|^quality ")
+_FLAG = re.compile(r"^qc | (?:qc|qf|qartod) |quality control|^quality |^(?:digital|ttl) ?\d+ $")
 _TIME_WORD = re.compile(
     r"(?:^| )(?:t|tt|ts|times?|time ?stamps?|t ?(?:vec|vector|axis|stamps?)|time ?(?:vec|axis|base)\w*)(?: |$)"
 )
@@ -98,6 +98,10 @@ def pattern_of(array: Array, axis: int) -> Pattern | None:
     channels = array.size // max(array.shape[axis], 1)
     if array.dtype.kind == "b":
         return "two levels"
+    if channels > 1:  # such as the spikes of many trials, some of which have none
+        flat = patterns(block.reshape(1, -1) for block in array.blocks(axis))
+        if flat.get(0) == "two levels":
+            return "two levels"
     if channels > MAX_JUDGED_CHANNELS:
         return None
     found = patterns(as_channels(block, axis) for block in array.blocks(axis, HEAD_SAMPLES))
@@ -112,8 +116,9 @@ def with_counters_carried(found: list[Series], recording: Recording, options: Re
     unitless = [series for series in signals if series.unit.lower() in ("", "1", "count", "counts", "none")]
     vectors = [series for series in unitless if series.array.is_vector]
     carried = {series: kind for series in vectors if (kind := pattern_of(series.array, series.axis))}
-    if len(carried) == len(signals):
-        return found
+    # Only beside a real signal of its length. By itself, a digital line is what was recorded.
+    lengths = {series.length for series in signals if series not in carried}
+    carried = {series: kind for series, kind in carried.items() if series.length in lengths}
     report_carried({series.array.path: kind for series, kind in carried.items()}, recording, options)
     for series in carried:
         series.role = "events"

@@ -144,6 +144,12 @@ class PlainArrays:
                 f"its largest variable, {hidden.path}, is {hidden.kind}, which hofz does not read. "
                 f"Save its samples as a plain array.{other}"
             )
+        stamps = max(self._time_arrays, key=lambda array: array.size, default=None)
+        if largest and stamps and stamps.size > 10 * largest.size:  # as in an EEGLAB set whose samples lie beside it
+            raise FormatError(
+                f"{stamps.path} has {stamps.size:,} stamps, but no array of samples fits them; the largest is "
+                f"{largest.path}, of shape {largest.shape}. The samples may be in another file. Choose with --dataset."
+            )
         if largest is None and (numeric := [array.path for array in self.arrays if array.is_numeric]):
             raise FormatError(f"it holds only time, flags or coordinates: {shown(numeric)}. Choose with --dataset.")
 
@@ -173,7 +179,7 @@ class PlainArrays:
         above = self.tree.folders_above(array)
         fitting = [each for length in lengths for each in self._times_by_length.get(length, ()) if each is not array]
         # A time vector in some other group counts only if the length is too large to fit by chance.
-        fitting = [each for each in fitting if each.folder in above or each.size == max(array.shape) > 50]
+        fitting = [each for each in fitting if each.folder in above or each.size == max(array.shape) >= 32]
         best = max(map(nearness, fitting), default=None)
         return [self._vector(each) for each in fitting if nearness(each) == best]
 

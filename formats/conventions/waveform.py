@@ -69,17 +69,19 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
         channels = [node for node in tree.members.get(group.path, ()) if isinstance(node, Array) and node.size]
         clocks = [channel for channel in channels if channel.is_numeric and _is_clock(channel, options)]
         vectors = {channel: _time_vector(channel, options) for channel in clocks}
-        labels = [Follower(channel, 0, "labels") for channel in channels if not channel.is_numeric]
+        labels = [Follower(channel, 0, "labels") for channel in channels if channel.dtype.kind not in "biufc"]
         followers = [Follower(channel, 0, "times") for channel in clocks] + labels
         latest: TimeVector | None = None
         for channel in channels:
             latest = vectors.get(channel, latest)
-            if not channel.is_numeric or STAMPS in channel.attributes:
+            if channel.dtype.kind not in "biufc" or STAMPS in channel.attributes:
                 continue
             facts = [Fact("signals", "", "inferred", "the channels of numbers, less those named as time or status")]
             series = Series(channel, 0, facts, unit=channel.entry("unit_string").text, start=_start(tree, channel))
             if channel in vectors or clock.is_time_name(channel.name) or not clock.is_signal_name(channel.name):
                 series.role = "events"
+            if channel.dtype.kind == "b":
+                series.role, series.listed = "events", False
             # A group may hold several pairs of time and values: a channel goes with the time channel before it.
             fitting = [each for each in (latest, *vectors.values()) if each and each.length == channel.size > 1]
             stated = _increment(channel)

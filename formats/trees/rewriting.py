@@ -110,7 +110,7 @@ def _follow(origin: Origin, change: Change, edits: Edits) -> None:
     if series.times and series.times.column is None:
         _retime(series.times, timeline, change, edits)
     for follower in series.followers:
-        if follower.array.path in edits.arrays:
+        if follower.array.path in edits.arrays and follower.kind != "times":
             continue
         if follower.kind == "bounds" and series.times:
             _rebound(follower, series.times, timeline, change, edits)

@@ -45,6 +45,7 @@ ENDINGS = [
     "f64",
     "parquet",
     "h5",
+    "nc",
     "edf",
     "bdf",
     "mseed",
