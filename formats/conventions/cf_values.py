@@ -119,7 +119,7 @@ def _moment_ns(epoch_text: str, seconds: float, calendar: str) -> int | None:
         if year < 1 and calendar in _REAL_CALENDARS:  # the Julian day's epoch, which cftime takes only with a warning
             if (year, month, day) != (-4713, 1, 1):
                 return None
-            year, seconds = 1970, seconds - 2_440_588 * 86_400
+            year, calendar, seconds = 1970, "standard", seconds - 2_440_588 * 86_400
         epoch = cftime.datetime(year, month, day, calendar=calendar)
         moment = epoch + timedelta(seconds=time_of_day) + timedelta(seconds=seconds)
         if not 1678 < moment.year < 2262:

@@ -39,7 +39,7 @@ def _series(tree: Tree, data: Array, tags: str, options: ReadOptions) -> Series:
     if time is None or not time.is_numeric or not time.size:
         raise FormatError(f"{data.folder} has no time, which SNIRF requires.")
     # The specification puts time first, but MATLAB writers that forget to transpose put it last.
-    axis = 1 if data.shape[0] != time.size and data.shape[1:] == (time.size,) else 0
+    axis = 1 if time.size not in (2, data.shape[0]) and data.shape[1:] == (time.size,) else 0
     unit = options.time_unit or clock.time_unit_in(tree.entry(f"{tags}/TimeUnit").text) or "s"
     times = TimeVector(time, clock.UNIT_SECONDS[unit])
     series = Series(data, axis, defined_by("SNIRF's dataTimeSeries", axis))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,13 @@ def _read(dataset: Any, field: str | None, axis: int, start: int, stop: int) -> 
     return np.asarray(source[along(axis, start, stop) if dataset.shape else ()])
 
 
+def _read_padded(array: Array, shape: tuple[int, ...], fill: float, axis: int, start: int, stop: int) -> Host:
+    values = np.full((*shape[:axis], stop - start, *shape[axis + 1 :]), fill, array.dtype)
+    stored = array.read(axis, min(start, array.shape[axis]), min(stop, array.shape[axis]))
+    values[tuple(slice(size) for size in stored.shape)] = stored
+    return values
+
+
 def _read_matlab(dataset: Any, axis: int, start: int, stop: int) -> Host:
     values = _read(dataset, None, len(dataset.shape) - 1 - axis, start, stop).T
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
@@ -90,7 +97,7 @@ class Hdf5File:
                 ).strip("/")
             elif self._paths.setdefault(item.id, path) != path:
                 links[path] = self._paths[item.id]
-        nodes = self._matlab_group(file, "", 0) if is_matlab else self._nodes(links)
+        nodes = self._matlab_group(file, "", 0) if is_matlab else self._padded(list(self._nodes(links)))
         self.tree = Tree([Node("", "", partial(_attributes, file)), *nodes])
         self.tree.links, self.tree.unreadable, self.tree.target_of = links, self._unreadable, self.target_of
 
@@ -127,6 +134,26 @@ class Hdf5File:
                 chunks=item.chunks,
                 dimensions=self._dimensions(path, item),
             )
+
+    def _padded(self, nodes: list[Node]) -> Iterator[Node]:
+        """In NetCDF-4 a variable may end before its unlimited dimension does. The rest is its fill value."""
+        lengths: dict[str, int] = {}
+        for array in (node for node in nodes if isinstance(node, Array)):
+            for name, size in zip(array.dimensions, array.shape, strict=False):
+                lengths[name] = max(lengths.get(name, 0), size)
+        for node in nodes:
+            if (
+                isinstance(node, Array)
+                and node.is_numeric
+                and node.size
+                and 0 < len(node.dimensions) == len(node.shape)
+            ):
+                dataset = self.members[node.path]
+                axes = zip(node.dimensions, node.shape, dataset.maxshape, strict=True)
+                shape = tuple(lengths[name] if name and limit is None else size for name, size, limit in axes)
+                if shape != node.shape:
+                    node = replace(node, shape=shape, read=partial(_read_padded, node, shape, dataset.fillvalue))
+            yield node
 
     def _fields(self, path: str, table: Any) -> Iterator[Array]:
         for name in table.dtype.names:

@@ -54,18 +54,17 @@ def _timing(series: Series, recording: Recording, options: ReadOptions) -> tuple
     times = series.times
     if times is None or options.time_column == "none":
         return _among(series, recording, options), None
-    timeline = times.timeline
-    if timeline.fs is None:
-        mean_rate = times.mean_rate
-        fitting = [rate for rate in series.rates if mean_rate and times.shows(mean_rate, rate.hz, 0.02)]
-        if timeline.irregular and not fitting:
-            return None, timeline
-        if timeline.irregular:
-            note = f"the stamps in {times.array.path} are uneven ({timeline.irregular}), but keep to {fitting[0]}"
-            recording.warnings.append(f"{note}, which is used.")
-        return (fitting[0] if fitting else _among(series, recording, options)), clock.Timeline(times.length)
-    if fitting := [rate for rate in series.rates if times.shows(timeline.fs, rate.hz)]:
+    timeline, mean_rate = times.timeline, times.mean_rate
+    if fitting := [rate for rate in series.rates if timeline.fs and times.shows(timeline.fs, rate.hz)]:
         return fitting[0], timeline
+    # Stamps that come in bursts fit no grid, or one with many gaps, but keep to the stated rate on the whole.
+    if fitting := [rate for rate in series.rates if mean_rate and times.shows(mean_rate, rate.hz, 0.02)]:
+        recording.warnings.append(
+            f"the stamps in {times.array.path} are uneven, but keep to {fitting[0]}, which is used."
+        )
+        return fitting[0], clock.Timeline(times.length)
+    if timeline.fs is None:
+        return None if timeline.irregular else _among(series, recording, options), timeline
     stamps = f"{timeline.fs:.10g} Hz (the stamps in {times.array.path})"
     plain = [rate for rate in series.rates if not rate.loose]
     if series.rates and not options.fs:

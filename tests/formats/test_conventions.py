@@ -79,7 +79,7 @@ def test_netcdf_is_read_as_its_library_does_and_stays_true(cli, model, unlimited
             assert_allclose(found[name].data, filled(old[name]))
             assert_allclose(filled(new[name]), filled(old[name]) / 2)
         assert (new.data_model, list(new.variables)) == (model, list(old.variables))
-        assert new.history == "made\nfiltered with hofz"
+        assert new.history == "made\nfiltered (fir) with hofz"
         assert half.dimensions["time"].isunlimited() == unlimited
         assert (half.fs, half.time_coverage_resolution, half["latitude"][...]) == (50, "PT0.02S", -31.5)
         assert_allclose(half["cell"][:], half["time"][:][:, None] + [0, 0.02], atol=1e-12)
