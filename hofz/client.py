@@ -332,7 +332,7 @@ class Client:
         fs: float | None = None,
         *,
         output: PathLike | None = None,
-        axis: int = -1,
+        axis: int | None = None,
         backend: str = "auto",
         gaps: str = "split",
         overwrite: bool = False,
@@ -342,21 +342,24 @@ class Client:
         """Filters an array, or a file, on the service.
 
         With `output`, the result is saved there, in the format of its ending, and the path is returned. Else it is an
-        array: shaped as the array that was given, or (channels, samples) for a file.
+        array: shaped as the array that was given, or (channels, samples) for a file. Time runs along an array's
+        `axis`, by default the last.
         """
         import warnings
 
         import numpy as np
 
         from hofz.filters.steps import parse_steps
-        from hofz.inputs import Layout, as_signal
+        from hofz.inputs import LAST_AXIS, Layout, as_signal, warn_of_short_axis
         from hofz.kernels.errors import HofzWarning
         from hofz.transfers import run_remotely
 
         with tempfile.TemporaryDirectory() as folder:
             layout, options = None, read_options | ({} if fs is None else {"fs": fs})
             if not isinstance(x, str | os.PathLike):
-                layout, x, options = Layout(as_signal(x), axis), Path(folder, "array.npy"), options | {"time_axis": 1}
+                signal, axis = as_signal(x), LAST_AXIS if axis is None else axis
+                warn_of_short_axis(x, signal.shape, axis)
+                layout, x, options = Layout(signal, axis), Path(folder, "array.npy"), options | {"time_axis": 1}
                 np.save(x, layout.rows)
             target = Path(folder, "result.npy") if output is None else Path(output)
             request = {

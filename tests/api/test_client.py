@@ -29,6 +29,13 @@ def test_arrays_come_back_as_from_a_local_call(client, rng, shape, dtype, axis):
     assert_allclose(client.filter(x, steps, 8000, axis=axis), hofz.filter(x, steps, 8000, axis), rtol=1e-5, strict=True)
 
 
+def test_a_default_axis_that_looks_like_channels_is_warned_of(client, recwarn):
+    client.filter(np.zeros((100, 3)), LOWPASS, 8000, axis=-1)
+    assert not [each for each in recwarn if each.category is hofz.HofzWarning]
+    with pytest.warns(hofz.HofzWarning, match="give axis=0"):
+        client.filter(np.zeros((100, 3)), LOWPASS, 8000)
+
+
 def test_a_file_becomes_an_array_or_a_file(client, tmp_path):
     want, shares = hofz.filter(write_wav(tmp_path / "a.wav", channels=2).T, LOWPASS, 8000), []
     assert_allclose(client.filter(tmp_path / "a.wav", LOWPASS), want, atol=1e-6)

@@ -58,7 +58,7 @@ def test_paths_stay_inside_the_roots(service, root, tmp_path):
     batch = service.submit(
         {"input": {"glob": f"{root}/**/*.wav"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}, 60, "batches"
     )
-    assert (batch["counts"]["succeeded"], batch["counts"]["failed"]) == (1, 1)
+    assert (batch["counts"]["succeeded"], batch["counts"]["failed"]) == (1, 0)  # the link is passed over
     assert [path.name for path in (root / "out").rglob("*.wav")] == ["a.wav"]
 
 
@@ -140,6 +140,7 @@ def test_keys_limits_secrets_and_a_worker_on_another_disk(tmp_path):
 
 def test_schemathesis_finds_no_server_error(tmp_path):
     with Stack(tmp_path, workers=0) as stack:  # no webhook host or bucket is allowed, so nothing can leave the machine
+        stack.get("/openapi.json")  # schemathesis would not wait for a gateway that is still starting
         (tmp_path / "schemathesis.toml").write_text("[parameters]\nwait = 0\n")
         options = "--checks not_a_server_error --max-examples 25 --seed 1"
         options += " --phases examples,fuzzing --suppress-health-check all"

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import soundfile
+from celery import Celery
 from numpy.testing import assert_allclose
 from scipy import io, signal
 from stack import LOWPASS, Stack, alive, until, write_wav
@@ -134,6 +135,15 @@ def test_slow_designs_are_refused_or_left_to_a_worker(stack):
     assert (
         sum(stack.child("service.gateway")[0].cpu_times()[:2]) - before < 5
     )  # designing them takes a minute each time
+
+
+def test_the_celery_task_files_a_slow_design_without_doing_it(stack):
+    job = {"steps": [REMEZ] * 64, "backend": "cuda", "priority": 9, "input": {"samples": [1], "fs": 1000}}
+    before = sum(stack.worker.cpu_times()[:2])
+    with Celery(broker=stack.redis_url, set_as_current=False) as app:
+        app.send_task("hofz.filter", [job], queue="hofz")
+    until(lambda: any(each["priority"] == 9 for each in stack.get("/v1/jobs")["items"]))
+    assert sum(stack.worker.cpu_times()[:2]) - before < 5
 
 
 def test_a_slow_design_runs_beside_the_gateway_and_ends_with_its_caller(stack):
