@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
@@ -18,8 +18,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hofz.formats import prefiltering
 from hofz.formats.blocks import Cursor, require_real, spooled
 from hofz.formats.clock import Timeline, is_signal_name
+from hofz.formats.levels import Levels, triggers_among
 from hofz.formats.model import BLOCK_SAMPLES, Channel, Output, ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
@@ -47,6 +49,7 @@ class _File:
     onset: Decimal = Decimal(0)  # of the first record, after the header's whole second
     timeline: Timeline | None = None  # of the records
     annotations: dict[int, bytes] | None = None  # by the record's place in time
+    lateness: list[Decimal] = field(default_factory=list)  # of each stretch of records, against its place on the grid
 
     @property
     def offsets(self) -> list[int]:
@@ -92,15 +95,18 @@ def _read_annotations(edf: _File) -> None:
     if not places:
         return
     edf.annotations, gap_rows, skipped = {}, [0], [0]
+    edf.lateness = [Decimal(0)]
+    period = duration / max(int(signal["samples"]) for signal in edf.signals if not _is_annotations(signal))
     for index, record in enumerate(record for block in edf.record_blocks(BLOCK_SAMPLES) for record in block):
         first, *others = [tal for place in places for tal in record[place].tobytes().split(b"\0") if tal] or [b""]
         if found := _TIMEKEEPING.match(first):
             onset = Decimal(found[1].decode())
             edf.onset = edf.onset if index else onset
-            missing = round((onset - edf.onset) / duration) - index
-            if missing > skipped[-1] and edf.header["kind"][3:5] == "+D":
+            pause = onset - edf.onset - (index + skipped[-1]) * duration - edf.lateness[-1]
+            if pause > max(period, Decimal("0.002")) and edf.header["kind"][3:5] == "+D":
                 gap_rows.append(index)
-                skipped.append(missing)
+                skipped.append(max(round((onset - edf.onset) / duration) - index, skipped[-1] + 1))
+                edf.lateness.append(onset - edf.onset - (index + skipped[-1]) * duration)
             first = found[1] + first[found.end() - 1 :] if first[found.end() :] else b""
         if kept := b"".join(tal + b"\0" for tal in (first, *others) if tal):
             edf.annotations[index + skipped[-1]] = kept
@@ -114,6 +120,26 @@ def _start_ns(edf: _File) -> int | None:
     except (ValueError, IndexError):
         return None
     return int((int(start.timestamp()) + edf.onset) * 10**9)
+
+
+def _carry_triggers(recording: Recording, edf: _File, warnings: list[str]) -> None:
+    """Finds digital lines that are not named as such. The reading ends as soon as every channel shows more levels."""
+    levels: dict[tuple[int, int], Levels] = {}  # by track and row
+    for number, track in enumerate(recording.tracks):
+        own = {row: Levels() for row, channel in enumerate(track.channels) if channel.signal}
+        unitless = [row for row in own if not track.channels[row].unit]
+        for block in _samples(edf, track.key, BLOCK_SAMPLES // 16 // len(track.channels)):
+            recording.checkpoint()
+            for row, each in own.items():
+                each.add(block[row].round(3))
+            if all(own[row].varied for row in unitless):
+                break
+        levels |= {(number, row): each for row, each in own.items() if row in unitless or each.varied}
+    channels = {(number, row): recording.tracks[number].channels[row] for number, row in levels}
+    for number, row in triggers_among(levels, channels, warnings):
+        track = recording.tracks[number]
+        carried = tuple(replace(each, signal=False) if at == row else each for at, each in enumerate(track.channels))
+        recording.tracks[number] = replace(track, channels=carried)
 
 
 def read(recording: Recording, options: ReadOptions) -> None:
@@ -150,6 +176,13 @@ def read(recording: Recording, options: ReadOptions) -> None:
             scaled = Timeline(track.length, fs, edf.timeline.gap_rows * count, edf.timeline.skipped * count)
             track = scaled.applied(track, recording, options)
         recording.tracks.append(track)
+    if shift := max(map(abs, edf.lateness), default=0):
+        recording.warnings.append(
+            f"pauses count as whole records, which moves samples by up to {shift:g} s. An EDF output keeps their times."
+        )
+    if not recording.headers_only:
+        _carry_triggers(recording, edf, [] if options.channels else recording.warnings)
+    recording.stated("scale", "each signal's physical and digital range", "the header")
     recording.native = edf
     recording.details["annotations"] = sum(text.count(b"\0") for text in (edf.annotations or {}).values())
 
@@ -197,14 +230,27 @@ def _new_header(track: Track) -> Fields:
     }
 
 
+def _fitted_ranges(low: float, high: float, top: int, codes: bool) -> Fields:
+    """The digital range spans the values. Trigger `codes` are stored as they are, as readers expect."""
+    low, high = (low, high) if low <= high else (0.0, 0.0)
+    if codes and low.is_integer() and high.is_integer() and -top <= low and high < top:
+        low, high = -top, top - 1
+    high = high if high > low else low + (abs(low) or 1)
+    ranges = _number(low, ROUND_FLOOR), _number(high, ROUND_CEILING), str(-top), str(top - 1)
+    return dict(zip(_RANGES, ranges, strict=True))
+
+
 def write(output: Output) -> None:
     edf = output.source.native if isinstance(output.source.native, _File) else None
     width, prefix = (3, "BDF") if output.format == "bdf" else (2, "EDF")
     top, duration = 1 << (8 * width - 1), _record_duration(output, edf)
     signals: dict[int, tuple[Fields, int, int]] = {}  # by place in the file: its fields, track and row
     cursors, counts = [], []
+    if output.dtype not in (None, f"int{8 * width}"):
+        output.warnings.append(f"{prefix} holds int{8 * width} with a scale, not {output.dtype}.")
     for number, track in enumerate(output.tracks):
         require_real(output, track)
+        source = output.source.tracks[number] if output.source.tracks else track
         track, low, high = spooled(output, track)
         cursors.append(Cursor(track.blocks()))
         counts.append(round(output.rate(track) * duration))
@@ -213,11 +259,15 @@ def write(output: Output) -> None:
             fields = (
                 dict(edf.signals[place]) if edf else {"label": channel.name, "unit": channel.unit.replace("µ", "u")}
             )
-            if channel.signal or not edf or edf.width > width:
-                bottom, peak = (low[row], high[row]) if low[row] <= high[row] else (0.0, 0.0)
-                peak = peak if peak > bottom else bottom + (abs(bottom) or 1)
-                ranges = _number(bottom, ROUND_FLOOR), _number(peak, ROUND_CEILING), str(-top), str(top - 1)
-                fields |= dict(zip(_RANGES, ranges, strict=True))
+            resampled = channel.left_out and track.length != source.length
+            if channel.signal or resampled or not edf or edf.width > width:
+                fields |= _fitted_ranges(
+                    float(low[row]), float(high[row]), top, codes=not (channel.signal or channel.left_out)
+                )
+            applied = track.filtering if channel.signal else ""
+            if resampled and track.length < source.length:
+                applied = f"LP:{output.rate(track) / 2:g}Hz"
+            fields["prefiltering"] = prefiltering.combined(fields.get("prefiltering", ""), applied)
             signals[place] = fields | {"samples": str(counts[-1])}, number, row
     records = max(-(-track.length // count) for track, count in zip(output.tracks, counts, strict=True))
     if any(track.length != records * count for track, count in zip(output.tracks, counts, strict=True)):
@@ -274,8 +324,14 @@ def write(output: Output) -> None:
                 digital = np.clip(np.nan_to_num(np.rint((values - offset) / gain), nan=-top), -top, top - 1)
                 columns.append(digital.astype("<i4")[:, None].view(np.uint8)[:, :width].reshape(len(places), -1))
             if plus:
+                stretches = np.searchsorted(timeline.gap_rows + timeline.skipped, places, side="right") - 1
+                onsets = (
+                    plus.onset + n * seconds + plus.lateness[stretch]
+                    for n, stretch in zip(places.tolist(), stretches, strict=True)
+                )
                 tals = (
-                    f"{plus.onset + n * seconds:+f}\x14\x14\0".encode() + notes.get(n, b"") for n in places.tolist()
+                    f"{onset:+f}\x14\x14\0".encode() + notes.get(n, b"")
+                    for n, onset in zip(places.tolist(), onsets, strict=True)
                 )
                 packed = b"".join(tal.ljust(note_samples * width, b"\0") for tal in tals)
                 columns.append(np.frombuffer(packed, np.uint8).reshape(len(places), -1))

@@ -12,14 +12,9 @@ from hofz.kernels.protocol import Host
 
 
 def is_two_level(values: Host) -> bool:
-    """Whether the values switch between 0 and one whole number, as a digital line does."""
+    """Whether the values switch between 0 and one small whole number, as a digital line does."""
     levels = np.unique(values[np.isfinite(values)])
-    return bool(len(levels) == 2 and levels[0] == 0 and levels[1] == np.rint(levels[1]))
-
-
-def two_level_warning(names: list[str]) -> str:
-    shown = ", ".join(map(repr, names[:10]))
-    return f"taken for triggers, as they have only two levels, and not filtered: {shown}. --channels overrides this."
+    return bool(len(levels) == 2 and levels[0] == 0 and levels[1] == np.rint(levels[1]) and levels[1] < 2**16)
 
 
 @dataclass(frozen=True)
@@ -69,6 +64,13 @@ class _EventChannel:
         outputs, first = np.unique(output[rescued], return_index=True)
         chosen[outputs] = changes[rescued][first]
 
+        if self._latest_output is None and codes[0] not in (0, codes[chosen[0]]) and latest[1] > 0:
+            # A pulse that is over before the first output's instant.
+            if codes[chosen[0]] == after[0]:
+                chosen[0] = 0
+            else:
+                self._lost += 1
+
         previous = values[:1] if self._latest_output is None else self._latest_output
         self._lost += _onsets(values[:end]) - _onsets(np.concatenate([previous, values[chosen]]))
         self._latest_output = values[chosen[-1:]]
@@ -78,9 +80,12 @@ class _EventChannel:
 
 
 def resample_events(
-    blocks: Iterable[Host], ratio: tuple[int, int], names: list[str], warnings: list[str]
+    blocks: Iterable[Host], ratio: tuple[int, int], names: list[str], warnings: list[str], phase: int = 0
 ) -> Iterator[Picked]:
-    """Channels whose values must not be mixed, at `ratio` times their rate. Events that had to merge are reported."""
+    """Channels whose values must not be mixed, at `ratio` times their rate. Events that had to merge are reported.
+
+    Output n stands at input sample (n * down + phase) / up.
+    """
     up, down = ratio
     channels = [_EventChannel() for _ in names]
     held: list[Host] = []
@@ -90,16 +95,16 @@ def resample_events(
         if block is not None:
             held.append(block)
             end += block.shape[1]
-        reached = -(-end * up // down)
+        reached = -((phase - end * up) // down)
         stop = reached if at_end else reached - 1  # an output waits for the instant of the next
         if stop <= done:
             continue
         values = np.concatenate(held, axis=1)
-        latest = np.clip(np.arange(done - 1, stop + 1) * down // up, 0, end - 1) - first
+        latest = np.clip((np.arange(done - 1, stop + 1) * down + phase) // up, 0, end - 1) - first
         chosen = np.array([channel.choose(row, latest, at_end) for channel, row in zip(channels, values, strict=True)])
         if at_end:
             warnings += [
-                f"{channel.merged:,} events in {name!r} lie too close together for the new rate, and were merged."
+                f"{channel.merged:,} of the events in {name!r} merged with others, being too close for the new rate."
                 for name, channel in zip(names, channels, strict=True)
                 if channel.merged
             ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
+_RECORD_SAMPLES = 500  # a record of 4,096 bytes holds this many of any type
 _RUN_BYTES = 1 << 17
 _ENCODINGS = {
     "float32": ("f", "FLOAT32"),
@@ -36,6 +38,8 @@ class _Trace:
     extra: str
     narrow: bool = True
     runs: array[int] = field(default_factory=lambda: array("q"))  # of records: start, samples, offset, bytes
+
+    drift: Host | None = None  # for each run: seconds on the even grid, and how much later its clock says
 
     def add(self, start: int, samples: int, offset: int, size: int) -> None:
         """A record that follows on, in time and in the file, joins the run before it: the index stays small."""
@@ -64,6 +68,13 @@ def _samples(path: Path, runs: Host, dtype: np.dtype, samples: int) -> Iterator[
     yield np.concatenate(parts)[None]
 
 
+def _is_filler(path: Path, offset: int, size: int) -> bool:
+    """Blank records, which pad a file to a whole block."""
+    with path.open("rb") as file:
+        file.seek(offset)
+        return size % 128 == 0 and size <= _RUN_BYTES and bool(re.fullmatch(rb"(?:\d{6} {2,}+)+", file.read()))
+
+
 def read(recording: Recording, options: ReadOptions) -> None:
     traces: dict[tuple[str, str], _Trace] = {}
     others, offset = [], 0
@@ -85,9 +96,11 @@ def read(recording: Recording, options: ReadOptions) -> None:
     except pymseed.MiniSEEDError as error:
         if not offset:
             raise FormatError("it does not start with a miniSEED record.") from error
-    if rest := recording.path.stat().st_size - offset:
+    if (rest := recording.path.stat().st_size - offset) and not _is_filler(recording.path, offset, rest):
         recording.cut_short(options, f"its last {rest:,} bytes are no whole record")
     recording.tracks = [_track(recording, trace) for trace in traces.values()]
+    if others and not traces:
+        raise FormatError("its records hold text or state no sample rate, so there is no signal in it.")
     recording.native = others
 
 
@@ -97,18 +110,27 @@ def _track(recording: Recording, trace: _Trace) -> Track:
     name = ".".join(pymseed.sourceid2nslc(trace.source_id)) if trace.source_id.startswith("FDSN:") else trace.source_id
     start = int(runs[0, 0])
     length = missing = doubled = 0
-    previous, shift = (start, 0), 0.0
+    previous, elapsed = (start, 0), (runs[:, 0] - start) / 1e9
     for run in runs:
         time, count = run[:2].tolist()
         # From the record before, so that a drifting clock opens no false gaps.
         position = previous[1] + round((time - previous[0]) * trace.fs / 1e9)
-        previous, shift = (time, position), max(shift, abs(position - (time - start) * trace.fs / 1e9))
+        previous = time, position
         missing, doubled = missing + max(position - length, 0), doubled + min(max(length - position, 0), count)
         run[0], length = position, max(length, position + count)
+    lateness = elapsed - runs[:, 0] / trace.fs
+    shift = abs(lateness).max() * trace.fs
+    if shift > 0.01:
+        trace.drift = np.array([runs[:, 0] / trace.fs, lateness])
+    drift = (
+        f"the clock drifts {abs(lateness).max():.3g} s from the stated {trace.fs:g} Hz. A miniSEED output follows "
+        f"the clock; for other formats, --fs {runs[-1, 0] / (elapsed[-1] or 1):.9g} ends on time"
+    )
     for amount, note in (
         (missing, f"{missing:,} samples are missing, and are gaps"),
         (doubled, f"{doubled:,} samples overlap earlier records, and are left out"),
-        (shift > 0.01, f"record times jitter by up to {shift:.2f} samples; they are put on one grid"),
+        (shift > 1, drift),
+        (0.01 < shift <= 1, f"record times jitter by up to {shift:.2f} samples; they are put on one grid"),
     ):
         if amount:
             recording.warnings.append(f"{name}: {note}.")
@@ -119,6 +141,13 @@ def _track(recording: Recording, trace: _Trace) -> Track:
     return Track(channels, trace.fs, length, dtype, partial(_samples, recording.path, runs, dtype), start, trace)
 
 
+def _drift(output: Output, track: Track) -> Host | None:
+    """That of the source's clock, unless the user has given the rate."""
+    if not isinstance(trace := track.key, _Trace):
+        return None
+    return trace.drift if any(each.key is trace and each.fs == trace.fs for each in output.source.tracks) else None
+
+
 def write(output: Output) -> None:
     index = 0
     with output.path.open("wb") as file:
@@ -127,6 +156,7 @@ def write(output: Output) -> None:
             encode = Encoder(output, track, output.dtype or ("float32" if track.dtype == np.float32 else "float64"))
             sample_type, encoding = _ENCODINGS[encode.dtype.name]
             fs, done, templates = output.rate(track), 0, []
+            drift = _drift(output, track)
             for channel in track.channels:
                 templates.append(record := pymseed.MS3Record())
                 record.reclen, record.samprate, record.encoding = 4096, fs, pymseed.DataEncoding[encoding]
@@ -135,9 +165,13 @@ def write(output: Output) -> None:
                 for record, row in zip(templates, block, strict=True):
                     edges = np.flatnonzero(np.diff(np.concatenate([[False], np.isfinite(row), [False]])))
                     for first, last in edges.reshape(-1, 2).tolist():
-                        record.starttime = (track.start_ns or 0) + round((done + first) * 1e9 / fs)
-                        values = np.ascontiguousarray(encode(row[first:last]), sample_type)
-                        file.writelines(record.generate(values, sample_type))
+                        step = last - first if drift is None else _RECORD_SAMPLES
+                        for at in range(first, last, step):
+                            seconds = (done + at) / fs
+                            seconds += 0 if drift is None else np.interp(seconds, *drift)
+                            record.starttime = (track.start_ns or 0) + round(seconds * 1e9)
+                            values = np.ascontiguousarray(encode(row[at : min(at + step, last)]), sample_type)
+                            file.writelines(record.generate(values, sample_type))
                 done += block.shape[1]
         if output.native:
             with output.source.path.open("rb") as source:

@@ -1,0 +1,209 @@
+"""The parts of a WAV file that libsndfile drops or overlooks: other chunks, the channel mask, an unfinished header."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from hofz.formats.model import Output, ReadOptions, Recording
+
+Chunk = tuple[bytes, bytes]
+_REWRITTEN = {b"fmt ", b"data", b"fact", b"ds64", b"PEAK", b"JUNK", b"PAD ", b"junk", b"FLLR", b"MD5 ", b"levl"}
+_OPAQUE_POSITIONS = {b"plst", b"regn", b"minf", b"elm1", b"acid", b"cart", b"r64m"}
+_MAX_CHUNK = 16 << 20
+_MOST_STRAY_BYTES = 4096  # that a tagger may leave after the last chunk
+_EXTENSIBLE = b"\xfe\xff"
+_CHANNEL_MASK, _GUID_TAIL = slice(20, 24), slice(28, 40)  # in the fmt chunk; the GUID's tail marks ambisonics
+# Offsets in the bext chunk, from EBU Tech 3285.
+_TIME_REFERENCE, _VERSION, _LOUDNESS, _CODING_HISTORY = 338, 346, 412, 602
+
+
+@dataclass
+class Riff:
+    chunks: list[Chunk] = field(default_factory=list)  # bext, iXML, cue points and the like
+    extensible_format: bytes = b""  # the fmt chunk, if it has a channel mask
+    corrections: dict[int, bytes] = field(default_factory=dict)  # by offset: the sizes that were never written
+
+
+def _is_chunk(header: bytes, room: int, order: str) -> bool:
+    return bool(re.fullmatch(rb"[ -~]{4}.{4}", header, re.S)) and struct.unpack(f"{order}I", header[4:])[0] <= room - 8
+
+
+def _samples_go_on(file: IO[bytes], end: int, declared: int, total: int, order: str) -> bool:
+    """Whether what follows the declared samples is more samples: a recorder writes the sizes last."""
+    file.seek(end)
+    following = file.read(_MOST_STRAY_BYTES)
+    if any(_is_chunk(following[pad : pad + 8], total - end - pad, order) for pad in (0, declared % 2)):
+        return False
+    if not declared:
+        return bool(following)
+    is_tag = following.lstrip(b"\0").startswith((b"ID3", b"id3", b"TAG", b"APETAGEX", b"LIST"))
+    return len(following) == _MOST_STRAY_BYTES and any(following) and not is_tag
+
+
+def read_riff(recording: Recording, options: ReadOptions) -> Riff:
+    riff = Riff()
+    with recording.path.open("rb") as file:
+        magic, total = file.read(12)[:4], os.fstat(file.fileno()).st_size
+        order, long_size = ">" if magic == b"RIFX" else "<", 0
+        while magic in (b"RIFF", b"RIFX", b"RF64") and len(header := file.read(8)) == 8 and len(riff.chunks) < 1000:
+            name, size = struct.unpack(f"{order}4sI", header)
+            start = file.tell()
+            if name == b"ds64":
+                (long_size,) = struct.unpack("<8xQ", file.read(16))
+            elif name == b"fmt " and (body := file.read(min(size, 40))).startswith(_EXTENSIBLE) and len(body) == 40:
+                riff.extensible_format = body
+            elif name == b"data":
+                unknown = size >= 0x7FFFF000 and magic != b"RF64" and size > total  # as programs write into a pipe
+                size = long_size if magic == b"RF64" and (long_size or size == 0xFFFFFFFF) else size
+                held = total - start
+                if size > held and not unknown:
+                    recording.cut_short(options, f"it declares {size:,} bytes of samples but holds {held:,}")
+                elif size < held and _samples_go_on(file, start + size, size, total, order):
+                    recording.cut_short(
+                        options, f"it was never finalised, and declares {size:,} bytes of samples but holds {held:,}"
+                    )
+                    riff.corrections = _true_sizes(magic, order, start, total)
+                    break
+            elif not name.isascii() or not name.decode().isprintable():
+                break
+            elif name not in _REWRITTEN and size <= min(_MAX_CHUNK, total - start) and magic != b"RIFX":
+                riff.chunks.append((name, file.read(size)))
+            file.seek(start + size + size % 2)
+    return riff
+
+
+def _true_sizes(magic: bytes, order: str, data_start: int, total: int) -> dict[int, bytes]:
+    if magic == b"RF64":
+        return {20: struct.pack("<QQ", total - 8, total - data_start)}
+    sizes = {4: total - 8, data_start - 4: total - data_start}
+    return {offset: struct.pack(f"{order}I", min(size, 0xFFFFFFFF)) for offset, size in sizes.items()}
+
+
+class CorrectedFile(io.FileIO):
+    """Reads as the file would with these bytes in it."""
+
+    def __init__(self, path: Path, corrections: dict[int, bytes]) -> None:
+        super().__init__(path)
+        self._bytes = {offset + i: byte for offset, text in corrections.items() for i, byte in enumerate(text)}
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer) or 0
+        for offset, byte in self._bytes.items():
+            if start <= offset < start + count:
+                memoryview(buffer)[offset - start] = byte
+        return count
+
+
+@dataclass(frozen=True)
+class Change:
+    """What became of the samples that the chunks describe."""
+
+    ratio: tuple[int, int]
+    fs: int
+    bits: int
+    filtering: str
+
+    def moved(self, position: Any) -> Any:
+        return position * self.ratio[0] // self.ratio[1]
+
+
+def _broadcast(body: bytes, change: Change) -> bytes:
+    if len(body) < _CODING_HISTORY:
+        body = body.ljust(_CODING_HISTORY, b"\0")
+    fixed = bytearray(body[:_CODING_HISTORY])
+    (since_midnight,) = struct.unpack_from("<Q", fixed, _TIME_REFERENCE)
+    struct.pack_into("<Q", fixed, _TIME_REFERENCE, change.moved(since_midnight) % 2**64)
+    if struct.unpack_from("<H", fixed, _VERSION)[0] >= 2:
+        struct.pack_into("<5h", fixed, _LOUDNESS, *[0x7FFF] * 5)  # not measured
+    history = body[_CODING_HISTORY:].split(b"\0")[0].rstrip()
+    line = f"A=PCM,F={change.fs},W={change.bits},T=hofz {change.filtering}".rstrip()
+    return bytes(fixed) + (history + b"\r\n" if history else b"") + line.encode() + b"\r\n"
+
+
+def _ixml(body: bytes, change: Change) -> bytes:
+    def put(name: bytes, value: int, text: bytes) -> bytes:
+        return re.sub(rb"(?<=<%b>)[^<]*" % name, b"%d" % value, text)
+
+    body = put(b"AUDIO_BIT_DEPTH", change.bits, put(b"FILE_SAMPLE_RATE", change.fs, body))
+    if change.ratio[0] == change.ratio[1]:
+        return body
+    scaled = rb"(<(?:TIMESTAMP_SAMPLE_RATE|SYNC_POINT_EVENT_DURATION)>)(\d+)"
+    body = re.sub(scaled, lambda found: b"%b%d" % (found[1], change.moved(int(found[2]))), body)
+    for high, low in (
+        (b"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI", b"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO"),
+        (b"BWF_TIME_REFERENCE_HIGH", b"BWF_TIME_REFERENCE_LOW"),
+    ):
+        upper, lower = (re.search(rb"<%b>(\d+)" % name, body) for name in (high, low))
+        if upper and lower:
+            position = change.moved((int(upper[1]) << 32) + int(lower[1]))
+            body = put(high, position >> 32, put(low, position & 0xFFFFFFFF, body))
+    return re.sub(rb"(?<=<SYNC_POINT_LOW>)\d+", lambda found: b"%d" % change.moved(int(found[0])), body)
+
+
+def _moved_fields(body: bytes, offset: int, count: int, fields: list[int], change: Change) -> bytes:
+    """In `count` records of six 32-bit numbers, as cue points and loops are."""
+    count = min(count, (len(body) - offset) // 24)
+    records = np.frombuffer(body, "<u4", 6 * count, offset).reshape(-1, 6).astype(np.int64)
+    records[:, fields] = change.moved(records[:, fields])
+    return body[:offset] + records.astype("<u4").tobytes() + body[offset + 24 * count :]
+
+
+def _regions(body: bytes, change: Change) -> bytes:
+    """The lengths of labelled regions, in a list of associated data."""
+    changed, at = bytearray(body), 4
+    while at + 16 <= len(body):
+        name, size, _, length = struct.unpack_from("<4sIII", body, at)
+        if name == b"ltxt":
+            struct.pack_into("<I", changed, at + 12, min(change.moved(length), 0xFFFFFFFF))
+        at += 8 + size + size % 2
+    return bytes(changed)
+
+
+def restated(chunks: list[Chunk], change: Change, output: Output) -> Iterator[Chunk]:
+    """The chunks, with the output's rate, sample size and positions."""
+    for name, body in chunks:
+        if name == b"bext":
+            body = _broadcast(body, change)
+        elif name == b"iXML":
+            body = _ixml(body, change)
+        elif not output.resampled:
+            pass
+        elif name == b"cue " and len(body) >= 4:
+            body = _moved_fields(body, 4, len(body), [1, 5], change)
+        elif name == b"smpl" and len(body) >= 36:
+            body = _moved_fields(body, 36, struct.unpack_from("<I", body, 28)[0], [2, 3], change)
+            body = body[:8] + struct.pack("<I", round(1e9 / change.fs)) + body[12:]  # the period, in ns
+        elif name == b"LIST" and body.startswith(b"adtl"):
+            body = _regions(body, change)
+        elif name == b"guan":  # bat recorders; it includes any time expansion
+            body = re.sub(rb"(?m)^(Samplerate: *)(\d+)", lambda f: b"%b%d" % (f[1], change.moved(int(f[2]))), body)
+        elif name in _OPAQUE_POSITIONS:
+            output.warnings.append(f"the {name.decode().strip()} chunk refers to the old rate and was left out.")
+            continue
+        yield name, body
+
+
+def complete(path: Path, chunks: Iterator[Chunk], extensible_format: bytes) -> None:
+    """Adds the chunks and the channel mask to a file that libsndfile has written."""
+    with path.open("rb+") as file:
+        head = file.read(256)
+        if extensible_format:
+            body = head.index(b"fmt ") + 8
+            for part in (_CHANNEL_MASK, _GUID_TAIL):
+                file.seek(body + part.start)
+                file.write(extensible_format[part])
+        file.write(bytes(file.seek(0, os.SEEK_END) % 2))
+        for name, content in chunks:
+            file.write(struct.pack("<4sI", name, len(content)) + content + bytes(len(content) % 2))
+        size, is_long = file.tell() - 8, head.startswith(b"RF64")
+        file.seek(20 if is_long else 4)
+        file.write(struct.pack("<Q" if is_long else "<I", size))
