@@ -83,8 +83,10 @@ def single_track(output: Output) -> Track:
             f"{output.format} holds one rate and length, but the channels differ ({found}). "
             "Choose some with --channels, or write HDF5."
         )
-    tracks = [track for track in output.tracks if (track.fs, track.length) in shapes]
-    if left := [c.name for track in output.tracks if (track.fs, track.length) not in shapes for c in track.channels]:
+    tracks = [track for track in output.listed_tracks if (track.fs, track.length) in shapes]
+    if left := [
+        c.name for track in output.listed_tracks if (track.fs, track.length) not in shapes for c in track.channels
+    ]:
         output.warnings.append(f"{output.format} holds one rate and length; left out: {', '.join(left[:20])}.")
     if len(tracks) == 1:
         return tracks[0]

@@ -31,8 +31,10 @@ _TIME_NAME = re.compile(
     rf"(?: ?(?:in )?(?:{'|'.join(_UNIT_WORDS.values())}|utc|gmt|local|elapsed|unix|epoch))*"
 )
 _NO_SIGNAL = re.compile(
-    r"(?:^| )(?:status|trig(?:ger)?s?|stim|sti ?\d+|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask"
-    r"|mask|id|serial|counter|label)(?: ?\d+)?$|^(?:status|trigger|event) "
+    r"(?:^| )(?:status|[a-z]?trig(?:ger)?s?|ttl|sync|stim|sti ?\d+"
+    r"|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask"
+    r"|mask|id|serial|counter|label)(?: (?:channel|code|value|in|out))?(?: ?\d+)?$"
+    r"|^(?:status|trigger|event|qc|qf) |^digital (?:in|input|out|output|channel|line)\b"
 )
 _CHUNK = 1 << 20
 _NEIGHBOURS = 8
@@ -45,6 +47,8 @@ def words(name: str) -> str:
 
 
 def is_time_name(name: str) -> bool:
+    if re.fullmatch(r"x ?[(\[]m?s[)\]](?:[. ]?\d+)?|.* time series(?: \(s\))?|timeS", name, re.I):
+        return True
     return bool(_TIME_NAME.fullmatch(words(re.split(r"[(\[,]|/ ?(?!time)", name, flags=re.I)[0])))
 
 
@@ -166,6 +170,14 @@ def _overlapping(times: Iterable[Host]) -> Iterator[tuple[int, Host]]:
     yield first, np.append(chunk, more)
 
 
+def _without_extra_rows(steps: Host) -> Host:
+    """Loggers add a few rows off an exact grid, when they are started or read out. Those tell nothing of the rate."""
+    usual = np.median(steps) if len(steps) else 0
+    odd = abs(steps - usual) > 1e-9 * usual
+    few = odd.sum() <= min(20, 0.02 * len(steps)) and (steps[odd] < usual).all()
+    return steps[~odd] if few else steps
+
+
 def _even_step(t: Host) -> float | None:
     """The step, if the stamps follow one straight line but for jitter or coarse rounding."""
     index, steps = np.arange(len(t)) - (len(t) - 1) / 2, np.diff(t)
@@ -178,6 +190,8 @@ def _even_step(t: Host) -> float | None:
         and (coarse or steps.max() < 1.9 * np.median(steps) or len(t) > 50)
     ):
         return None
+    if len(regular := _without_extra_rows(steps)) < len(steps) and not coarse:
+        return float(regular.mean())
     if coarse:  # between the first and the last tick of the clock
         first, last = np.flatnonzero(steps)[[0, -1]]
         return float((t[last + 1] - t[first + 1]) / (last - first))
@@ -231,17 +245,18 @@ def analyse(times: Callable[[], Iterable[Host]], rows: int) -> Timeline:
                 irregular=f"the rate wanders from {1 / (step * local.max()):.4g} Hz "
                 f"to {1 / (step * local.min()):.4g} Hz",
             )
-        spanned, intervals = spanned + plain.sum() * step, intervals + len(plain)
         jitter = max(jitter, float(abs(plain - 1).max(initial=0)))
+        plain = _without_extra_rows(plain)
+        spanned, intervals = spanned + plain.sum() * step, intervals + len(plain)
         gap_rows.append(first + long + 1)
         missing.append(np.minimum(counts[long] - 1, 2.0**50).astype(np.int64))
     skipped = np.cumsum(np.concatenate(missing))
     if skipped[-1] > max(_MAX_MISSING, 100 * rows):
         return Timeline(rows, irregular=f"the clock jumps, leaving {skipped[-1]:,} samples missing among {rows:,} rows")
-    return Timeline(rows, _tidy(intervals / spanned), np.concatenate(gap_rows), skipped, jitter)
+    return Timeline(rows, tidy(intervals / spanned), np.concatenate(gap_rows), skipped, jitter)
 
 
-def _tidy(fs: float) -> float:
+def tidy(fs: float) -> float:
     """100 Hz rather than 99.99999999999, and likewise for a round period."""
     for candidate in (float(f"{fs:.5g}"), 1 / float(f"{1 / fs:.5g}")):
         if abs(candidate / fs - 1) < 1e-9:

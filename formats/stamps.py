@@ -42,6 +42,20 @@ def shape_of(cell: str) -> str | None:
     return next((shape for shape, pattern in _PATTERNS.items() if pattern.fullmatch(cell)), None)
 
 
+def fields_of(cell: str) -> re.Match[str] | None:
+    """Where the parts of a stamp stand in it."""
+    shape = shape_of(cell)
+    return _PATTERNS[shape].fullmatch(cell.replace("\u202f", " ").replace("\xa0", " ")) if shape else None
+
+
+def zone_offset_ns(cell: str) -> int:
+    found = fields_of(cell)
+    if not found or not found.groupdict().get("sign"):
+        return 0
+    minutes = int(found["zone_hour"]) * 60 + int(found["zone_minute"] or 0)
+    return (-minutes if found["sign"] == "-" else minutes) * 60 * 10**9
+
+
 def civil_ns(year: Host, month: Host, day: Host) -> Host:
     """Midnight of each date; NAT where there is no such date."""
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
@@ -97,14 +111,12 @@ def parse(cells: Any, shape: str, order: str | None = None) -> Parsed:
         allowed = ["ymd"]
     elif holds("a", r"^\D").any():
         allowed = ["mdy"]
+    elif order:
+        allowed = [order]
+    elif holds("b", r"^\D").any() or (holds("mark", r"\.").any() and holds("c", r"^\d{4}$").any()):
+        allowed = ["dmy"]
     else:
-        allowed = (
-            [order]
-            if order
-            else ["dmy"]
-            if holds("b", r"^\D").any() or holds("mark", r"\.").any()
-            else ["dmy", "mdy", "ymd"]
-        )
+        allowed = ["dmy", "ymd"] if holds("mark", r"\.").any() else ["dmy", "mdy", "ymd"]
     days = {name: civil_ns(*orders[name]) for name in allowed}
     return Parsed({name: np.where(matched & (day != NAT), day + ns, NAT) for name, day in days.items()}, matched)
 

@@ -1,224 +1,217 @@
-"""Tables, whether text or Parquet: which columns are signals, which tell time, and the rows of the output."""
+"""Tables, whether text or Parquet: from their columns to tracks."""
 
 from __future__ import annotations
 
-import os
-import re
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import IO, Any, Literal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from hofz.formats import clock
-from hofz.formats.blocks import Cursor, Encoder, single_track
-from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
-from hofz.formats.registry import chosen_positions
-from hofz.formats.timecolumns import TimeColumns
-from hofz.kernels.errors import FormatError
+from hofz.formats import clock, long_tables
+from hofz.formats.batches import Batches, BatchStore
+from hofz.formats.columns import Column, assign_roles
+from hofz.formats.facts import two_readings
+from hofz.formats.levels import Levels, triggers_among
+from hofz.formats.model import Channel, ReadOptions, Recording, Track
+from hofz.formats.table_rate import StatedRate, rate_per_column, settle_rate
+from hofz.formats.timecolumns import TimeColumns, find_time
 from hofz.kernels.protocol import Host
 
-_IN_MEMORY = 8 << 20
-_COUNTER_NAME = re.compile(
-    r"|unnamed: \d+|index level \d+"
-    r"|(?:sample|row|record|scan|seq(?:uence)?|line|frame|packet|idx|index|n|no|nr|num(?:ber)?|i)s?"
-    r"(?: ?(?:index|idx|number|num|no|nr|count))?"
-)
-
-
-@dataclass
-class Column:
-    name: str
-    unit: str = ""
-    kind: Literal["number", "stamp", "text"] = "text"
-    role: Literal["signal", "time", "other"] = "other"
-    named: bool = True
-    sample: Any = None  # its first values: floats for numbers, else cells
-
-
-def _counts(values: Host) -> bool:
-    """Whether the values go up, or down, in ones, but for wrapping round and dropped rows."""
-    steps = np.diff(values)
-    return bool(
-        len(steps) >= 2 and (values == np.rint(values)).all() and max((steps == 1).mean(), (steps == -1).mean()) > 0.9
-    )
-
-
-def assign_roles(columns: list[Column], time: TimeColumns | None, options: ReadOptions) -> None:
-    for index in time.indices if time else ():
-        columns[index].role = "time"
-    numeric = [column for column in columns if column.kind == "number" and column.role != "time"]
-
-    def is_signal(column: Column) -> bool:
-        counter_name = column.named and _COUNTER_NAME.fullmatch(clock.words(column.name))
-        leading = column is columns[0] and (not column.named or column.name.lower() == "x" or time is not None)
-        whole = bool((column.sample == np.rint(column.sample)).all())
-        if (counter_name or leading) and _counts(column.sample):
-            return False
-        if counter_name and whole and len(column.sample) > 2 and (np.diff(column.sample) > 0).all():
-            return False
-        second_clock = time and clock.is_time_name(column.name) and len({*np.sign(np.diff(column.sample))} - {0}) == 1
-        return clock.is_signal_name(column.name) and not second_clock
-
-    signals = [column for column in numeric if is_signal(column)]
-    signals = signals if any(np.isfinite(column.sample).any() for column in signals) else numeric
-    if options.channels:  # numbers count the signals, as `hofz info` lists them; names reach any numeric column
-        offered = signals + [column for column in numeric if all(column is not other for other in signals)]
-        signals = [offered[at] for at in chosen_positions([column.name for column in offered], options.channels)]
-    if not signals:
-        raise FormatError("it has no column of numbers to filter. Check --delimiter and --decimal.")
-    for column in signals:
-        column.role = "signal"
-
-
-class Batches:
-    """Record batches, in memory while they are few and then in a temporary file, to be read in either order."""
-
-    def __init__(self, recording: Recording) -> None:
-        self._recording, self._room = recording, _IN_MEMORY
-        self._held: list[Any] = []
-        self._file: IO[bytes] | None = None
-        self.rows = 0
-
-    def append(self, batch: Any) -> None:
-        self._recording.checkpoint()
-        self.rows, self._room = self.rows + batch.num_rows, self._room - batch.nbytes
-        if self._room < 0:
-            self._file = self._file or self._recording.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            start = self._file.seek(0, 2)
-            with pa.ipc.new_stream(self._file, batch.schema) as stream:
-                stream.write_batch(batch)
-            self._file.flush()
-            batch = start, self._file.tell() - start
-        self._held.append(batch)
-
-    def read(self, backwards: bool = False) -> Iterator[Any]:
-        for batch in reversed(self._held) if backwards else self._held:
-            if isinstance(batch, tuple) and self._file:  # pread, as reading and writing threads share the file
-                batch = pa.ipc.open_stream(os.pread(self._file.fileno(), batch[1], batch[0])).read_next_batch()
-            yield batch.take(np.arange(batch.num_rows)[::-1]) if backwards else batch
+_IN_MEMORY = 16 << 20
 
 
 @dataclass
 class Table:
-    """Signals are held as floats, and every other column as the file has it."""
+    """Cells are held as the file has them, except that text may hold its signals as floats."""
 
     columns: list[Column]
     time: TimeColumns | None
     batches: Batches
-    layout: Any = None  # the format's own: a text dialect, or a Parquet schema
-    sentinels: dict[int, float] = field(default_factory=dict)  # by column: a value that means "missing"
+    layout: Any  # the format's own: a text dialect, or a Parquet schema
+    numbers: Callable[[Any, int], Host]  # the values of a batch's cells in the column of that index
+    stated_rates: list[StatedRate] = field(default_factory=list)
+    stated_start_ns: int | None = None
+    marks: dict[int, list[float]] = field(default_factory=dict)  # by column: values that mean "missing"
+    triggers: list[int] = field(default_factory=list)  # columns of the track that turned out to be no signals
     newest_first: bool = False
     timeline: clock.Timeline = field(default_factory=lambda: clock.Timeline(0))
+    groups: list[Table] = field(default_factory=list)  # of a long table: each sensor's rows
+    group_order: Batches | None = None  # and the group of each row
 
-    def finish(self, recording: Recording, options: ReadOptions, stated_fs: float | None = None) -> None:
-        """Makes the recording's track, once all the batches are in."""
-        signals = [index for index, column in enumerate(self.columns) if column.role == "signal"]
-        first = next(self.batches.read(), None)
-        narrow = first is not None and all(first.column(index).type == pa.float32() for index in signals)
+    @classmethod
+    def start(
+        cls,
+        recording: Recording,
+        options: ReadOptions,
+        columns: list[Column],
+        layout: Any,
+        numbers: Callable[[Any, int], Host],
+    ) -> Table:
+        """An empty table, with the roles that the columns' first values suggest."""
+        long_tables.check_key(columns, options)
+        store = BatchStore(recording, _IN_MEMORY)
+        time = None if rate_per_column(columns, options) else find_time(columns, options, store)
+        assign_roles(columns, time.indices if time else [], options)
+        return cls(columns, time, Batches(store), layout, numbers)
+
+    def indices(self, role: str) -> list[int]:
+        return [index for index, column in enumerate(self.columns) if column.role == role]
+
+    def finish(self, recording: Recording, options: ReadOptions) -> None:
+        """Makes the recording's tracks, once all the batches are in."""
+        key = long_tables.key_index(self.columns, options)
+        if key is None and options.group_by is None:
+            long_tables.refuse_if_long(self.columns, self.batches, self.time, self.numbers)
+        levels = self._levels(self.indices("signal"))
+        self._find_marks(levels, recording, options)
+        self._find_triggers(levels, recording, options)
+        if key is not None:
+            recording.tracks = self._grouped_tracks(key, recording, options)
+        elif len({self.columns[index].fs for index in levels}) > 1:
+            recording.tracks = self._tracks_by_rate(levels, recording, options)
+        else:
+            recording.tracks = [self._timed_track("", recording, options)]
+        self._report(levels, recording)
+
+    def _levels(self, indices: list[int]) -> dict[int, Levels]:
+        levels = {index: Levels() for index in indices}
+        for batch in self.batches.read() if indices else ():
+            for index, each in levels.items():
+                each.add(self.numbers(batch.column(index), index))
+        return levels
+
+    def _find_marks(self, levels: dict[int, Levels], recording: Recording, options: ReadOptions) -> None:
+        columns_of: dict[float, list[str]] = {}
+        for index, each in levels.items() if options.missing is None else ():
+            for mark in each.marks:
+                if mark not in self.marks.setdefault(index, []):
+                    self.marks[index].append(mark)
+                    columns_of.setdefault(mark, []).append(self.columns[index].name)
+        for mark, names in columns_of.items():
+            shown = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
+            recording.inferred("missing", f"{mark:g} in {shown}", "a customary mark, far outside the other values")
+            recording.warnings.append(
+                f"{mark:g} in column {shown} is taken as missing. If it is a value, give --missing ''."
+            )
+
+    def _find_triggers(self, levels: dict[int, Levels], recording: Recording, options: ReadOptions) -> None:
+        channels = {index: Channel(column.name, column.unit) for index, column in enumerate(self.columns)}
+        if not options.channels:
+            self.triggers = triggers_among(levels, channels, recording.warnings)
+            return
+        suspects = [index for index in self.indices("left_out") if len({*self.columns[index].known_sample}) <= 2]
+        for index in {*triggers_among(levels | self._levels(suspects), channels, [])} - {*levels}:
+            self.columns[index].role = "other"
+
+    def _track(self, indices: list[int], prefix: str, length: int, find_marks: bool = False) -> Track:
+        """The first `length` rows of these columns, oldest first. Its key tells the columns."""
+        schema = next(self.batches.read()).schema
+        narrow = all(schema.types[index] in (pa.float16(), pa.float32()) for index in indices)
         dtype = np.dtype("f4" if narrow else "f8")
 
         def read(_: int) -> Iterator[Host]:
+            marks = [self.marks.get(index, []) for index in indices]
+            if find_marks:
+                marks = [known + each.marks for known, each in zip(marks, self._levels(indices).values(), strict=True)]
+            left = length
             for batch in self.batches.read(self.newest_first):
-                block = np.array([batch.column(index).to_numpy(zero_copy_only=False) for index in signals], dtype)
-                for index, value in self.sentinels.items():
-                    row = block[signals.index(index)]
-                    row[row == value] = np.nan
+                block = np.array([self.numbers(batch.column(index)[:left], index) for index in indices], dtype)
+                for row, own in zip(block, marks, strict=True):
+                    if own:
+                        row[np.isin(row, np.array(own, dtype))] = np.nan
                 yield block
+                if not (left := left - block.shape[1]):
+                    break
 
-        channels = tuple(Channel(self.columns[index].name, self.columns[index].unit) for index in signals)
-        track, self.timeline = (
-            Track(channels, stated_fs, self.batches.rows, dtype, read),
-            clock.Timeline(self.batches.rows),
+        channels = tuple(
+            Channel(
+                prefix + self.columns[index].name,
+                self.columns[index].unit,
+                signal=self.columns[index].role == "signal" and index not in self.triggers,
+                left_out=self.columns[index].role == "left_out",
+            )
+            for index in indices
         )
-        if self.time and self.batches.rows:
-            self.timeline, self.newest_first = self.time.analyse(recording, options, stated_fs)
-            track = replace(self.timeline.applied(track, recording, options), start_ns=self.time.start_ns)
-        recording.tracks, recording.native = [track], self
+        return Track(channels, None, length, dtype, read, key=indices)
+
+    def _timed_track(self, prefix: str, recording: Recording, options: ReadOptions) -> Track:
+        signals, rows = self.indices("signal"), self.batches.rows
+        stated = self.stated_rates
+        if own_rate := self.columns[signals[0]].fs:
+            stated = [StatedRate(own_rate, "the header's rate or time column for these columns")]
+        if self.time:
+            self.time.analyse(recording, options, [each.fs for each in stated])
+            self.newest_first = self.time.newest_first
+        self.timeline, refusal = settle_rate(self.time, stated, rows, recording, options)
+        track = self.timeline.applied(self._track(signals, prefix, rows), recording, options)
+        start_ns = self.time.start_ns if self.time else self.stated_start_ns
+        track = replace(track, start_ns=start_ns, refusal=track.refusal or refusal)
+        if left_out := self.indices("left_out"):
+            columns = self._track(left_out, prefix, rows, find_marks=options.missing is None)
+            track = replace(track, left_out=self.timeline.spread(columns))
+        return track
+
+    def _grouped_tracks(self, key: int, recording: Recording, options: ReadOptions) -> list[Track]:
+        self.group_order, groups = long_tables.split(self.batches, self.time, key)
+        self.groups = [replace(self, batches=group.batches, time=group.time, groups=[]) for group in groups]
+        recording.details["groups"] = [group.label for group in groups[:100]]
+        return [
+            table._timed_track(f"{group.label}/", recording, options)
+            for table, group in zip(self.groups, groups, strict=True)
+        ]
+
+    def _tracks_by_rate(self, levels: dict[int, Levels], recording: Recording, options: ReadOptions) -> list[Track]:
+        """Each column starts in the first row, and the slower ones end sooner."""
+        tracks = []
+        self.timeline = clock.Timeline(self.batches.rows)
+        for fs in dict.fromkeys(self.columns[index].fs for index in levels):
+            indices = [index for index in levels if self.columns[index].fs == fs]
+            length = self._rows_of_clock(indices[0]) or max(levels[index].length for index in indices) or 1
+            tracks.append(replace(self._track(indices, "", length), fs=fs))
+        rates = ", ".join(f"{track.fs:.10g} Hz" for track in tracks if track.fs)
+        recording.stated("rate", rates, "the header's rates or time columns, one for each column")
+        seconds = [track.length / track.fs for track in tracks if track.fs and track.length > 1]
+        if seconds and max(seconds) > 1.5 * min(seconds) and not options.fs:
+            error = two_readings(
+                "the rate", f"each column's own ({rates})", "one for all, as they fill the same rows", "--fs"
+            )
+            tracks = [replace(track, refusal=str(error)) for track in tracks]
+        return tracks
+
+    def _rows_of_clock(self, index: int) -> int | None:
+        """How far the column's own time column goes on rising, as exports pad the rest with blanks or zeros."""
+        clocks = [at for at in range(index) if self.columns[at].role == "counter" and self.columns[at].fs]
+        if not clocks:
+            return None
+        rows, previous = 0, -np.inf
+        for batch in self.batches.read():
+            times = self.numbers(batch.column(clocks[-1]), clocks[-1])
+            rising = np.diff(times, prepend=previous) > 0
+            if not rising.all():
+                return rows + int(rising.argmin())
+            rows, previous = rows + len(times), times[-1]
+        return rows
+
+    def _report(self, levels: dict[int, Levels], recording: Recording) -> None:
+        carried = [column.name for column in self.columns if column.role not in ("signal", "time")]
+        recording.native = self
         recording.details |= {
             "rows": self.batches.rows,
             "time_columns": [column.name for column in self.columns if column.role == "time"],
-            "carried": [column.name for column in self.columns if column.role == "other"],
+            "carried": carried,
             "newest_first": self.newest_first,
         }
-
-
-def _time_column(track: Track, first: int, count: int, origin: float = 0.0) -> Any:
-    assert track.fs
-    index = np.arange(first, first + count)
-    if track.start_ns is None:
-        return pa.array(origin + index / track.fs)
-    return pa.array(track.start_ns + np.rint(index * (1e9 / track.fs)).astype(np.int64), pa.timestamp("ns"))
-
-
-def output_rows(output: Output) -> tuple[list[Column], Iterator[list[Any]]]:
-    """The columns of an output table, and its rows as batches of arrays.
-
-    A table keeps its rows, in their order. After resampling, time is a new column and carried cells come from the
-    latest row at or before each new instant.
-    """
-    track = single_track(output)
-    encode, source = Encoder(output, track), output.source.native
-    parts = {"": lambda row: row} if track.dtype.kind != "c" else {".re": np.real, ".im": np.imag}
-    keeps_rows = isinstance(source, Table) and not output.resampled
-    old = (
-        source.columns
-        if isinstance(source, Table)
-        else [Column(c.name, c.unit, "number", "signal") for c in track.channels]
-    )
-    kept = [index for index, column in enumerate(old) if keeps_rows or column.role != "time"]
-    columns = [
-        replace(old[i], name=old[i].name + end) for i in kept for end in (parts if old[i].role == "signal" else [""])
-    ]
-    new_time = not keeps_rows and track.fs is not None
-    if new_time:
-        columns.insert(
-            0,
-            Column("time_s", "s", "number", "time") if track.start_ns is None else Column("time", "", "stamp", "time"),
+        recording.inferred(
+            "signals",
+            f"{len(levels) - len(self.triggers):,} of {len(self.columns):,} columns",
+            "the numeric columns, less time, counters, flags and triggers",
         )
-    origin = source.time.origin_s if isinstance(source, Table) and source.time else 0.0
-
-    def assemble(block: Host, cells: Any, first: int) -> list[Any]:
-        rows, arrays = iter(block), [_time_column(track, first, block.shape[1], origin)] if new_time else []
-        for index in kept:
-            if old[index].role == "signal":
-                row = next(rows)
-                arrays += [pa.array(np.ascontiguousarray(part(row)), from_pandas=True) for part in parts.values()]
-            else:
-                arrays.append(cells.column(index))
-        return arrays
-
-    def in_time_order() -> Iterator[list[Any]]:
-        if not isinstance(source, Table):
-            done = 0
-            for block in encode.blocks(track):
-                yield assemble(block, None, done)
-                done += block.shape[1]
-            return
-        values = Cursor(encode.blocks(source.timeline.gather(track) if keeps_rows else track))
-        (up, down), row = output.ratio, 0
-        for batch in source.batches.read(source.newest_first):
-            row += batch.num_rows
-            if keeps_rows:
-                yield assemble(values.take(batch.num_rows), batch, 0)
-                continue
-            stop = (
-                track.length
-                if row == source.batches.rows
-                else -(-int(source.timeline.positions(row, 1)[0]) * up // down)
+        known = {index: np.isfinite(self.columns[index].sample) for index in levels if not self.groups}
+        sparse = [index for index, each in known.items() if each.sum() > 10 and not (each[1:] & each[:-1]).any()]
+        if sparse:
+            shown = ", ".join(repr(self.columns[index].name) for index in sparse[:10])
+            recording.warnings.append(
+                f"a gap follows every value in {shown}, which leaves no stretch to filter. Give --gaps interpolate."
             )
-            for block in values.pieces(stop - values.position):
-                first = values.position - block.shape[1]
-                instants = np.minimum(np.arange(first, values.position) * down // up, source.timeline.length - 1)
-                yield assemble(block, batch.take(source.timeline.row_at(instants) - (row - batch.num_rows)), first)
-        values.take(1)  # lets the stream end, and the encoder report
-
-    def newest_first() -> Iterator[list[Any]]:
-        held = Batches(output.source)
-        for arrays in in_time_order():
-            held.append(pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))]))
-        yield from (batch.columns for batch in held.read(backwards=True))
-
-    return columns, newest_first() if keeps_rows and source.newest_first else in_time_order()

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from hofz.formats import clock, stamps
+from hofz.formats.batches import Batches, BatchStore
+from hofz.formats.columns import Column
+from hofz.formats.facts import two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
-
-if TYPE_CHECKING:
-    from hofz.formats.table import Batches, Column
 
 _PARTS = (
     "y{2,4}|yr|year|jahr",
@@ -27,24 +29,45 @@ _PARTS = (
     "ss|sec|second",
 )
 _EXCEL_EPOCH_DAYS = 25_569
+_LOGGING_INTERVALS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
 
 class TimeColumns:
     """Collects the times of a table batch by batch, then judges them."""
 
-    def __init__(self, columns: list[Column], indices: list[int], shape: str, options: ReadOptions) -> None:
+    def __init__(
+        self, columns: list[Column], indices: list[int], shape: str, options: ReadOptions, store: BatchStore
+    ) -> None:
         self.indices, self.shape, self.options = indices, shape, options
         self.column = columns[indices[0]]
-        self.start_ns: int | None = None
-        self.origin_s, self.order = 0.0, ""
+        self.names = [columns[index].name for index in indices]
+        self.held = Batches(store)  # a batch for each of the table's, with a column for each order of the date
         self._orders: list[str] = []  # of day, month and year, that every row so far allows
-        self._held: Batches | None = None
+        # What `analyse` finds:
+        self.order = ""
+        self.origin: Any = 0  # the value of the oldest row
+        self.unit_s = 1e-9  # of the values
+        self.counts_samples = False  # the values number the samples
+        self.start_ns: int | None = None
+        self.newest_first = False
+        self.timeline = clock.Timeline(0)
 
-    def parse(self, cells: list[Any], numbers: Callable[[int], Host]) -> stamps.Parsed:
+    def emptied(self) -> TimeColumns:
+        """The same columns with no rows yet."""
+        other = copy.copy(self)
+        other.held = Batches(self.held.store)
+        return other
+
+    @property
+    def is_duration(self) -> bool:
+        """Whether a column of hours and minutes goes on past 24:00."""
+        return bool(max(self._ends(self.order)) > stamps.DAY_NS)
+
+    def parse(self, cells: list[Any], numbers: Callable[[Any, int], Host]) -> stamps.Parsed:
         first = cells[self.indices[0]]
         if self.shape == "number":
             exact = pa.types.is_integer(first.type) and not first.null_count
-            values = first.to_numpy().astype(np.int64) if exact else numbers(self.indices[0])
+            values = first.to_numpy().astype(np.int64) if exact else numbers(first, self.indices[0]).astype(float)
             return stamps.Parsed({"number": values}, np.isfinite(values))
         if self.shape == "native":
             kind = pa.timestamp("ns", getattr(first.type, "tz", None))
@@ -52,7 +75,7 @@ class TimeColumns:
             ns = pc.fill_null(first.cast(kind).cast(pa.int64()), stamps.NAT).to_numpy()
             return stamps.Parsed({"ymd": ns}, ns != stamps.NAT)
         if self.shape == "parts":
-            parts = np.array([numbers(index) for index in self.indices])
+            parts = np.array([numbers(cells[index], index) for index in self.indices], float)
             valid, parts = np.isfinite(parts).all(axis=0), np.nan_to_num(parts, posinf=0, neginf=0)
             days = stamps.civil_ns(*parts[:3].astype(np.int64))
             seconds = sum((part * scale for part, scale in zip(parts[3:], (3600, 60, 1), strict=False)), 0 * parts[0])
@@ -63,7 +86,7 @@ class TimeColumns:
         texts = [pc.utf8_trim_whitespace(cells[index].cast(pa.string())) for index in self.indices]
         return stamps.parse(pc.binary_join_element_wise(*texts, " "), self.shape, self.options.date_order)
 
-    def add(self, parsed: stamps.Parsed, into: Callable[[], Batches]) -> None:
+    def add(self, parsed: stamps.Parsed) -> None:
         candidates, known = parsed.candidates, self._orders or list(parsed.candidates)
         valid = [o for o in known if o in candidates and (candidates[o][parsed.matched] != stamps.NAT).all()]
         if not valid:
@@ -71,12 +94,20 @@ class TimeColumns:
                 f"column {self.column.name!r} holds dates that do not exist, or changes how they are spelt. "
                 "Check them, or give --date-order."
             )
-        self._orders, self._held = valid, self._held or into()
-        self._held.append(pa.record_batch({order: candidates[order] for order in valid}))
+        self._orders = valid
+        self.held.append(pa.record_batch({order: candidates[order] for order in valid}))
 
     def _values(self, order: str, backwards: bool = False) -> Iterator[Host]:
-        assert self._held
-        return (batch.column(order).to_numpy() for batch in self._held.read(backwards))
+        return (batch.column(order).to_numpy() for batch in self.held.read(backwards))
+
+    @cached_property
+    def runs_one_way(self) -> bool:
+        rises = falls = False
+        last = np.empty(0, np.int64)
+        for values in self._values(self._orders[0]):
+            steps, last = np.diff(np.concatenate([last, values])), values[-1:]
+            rises, falls = rises or bool((steps > 0).any()), falls or bool((steps < 0).any())
+        return not (rises and falls)
 
     def _ends(self, order: str) -> tuple[Any, Any]:
         return next(self._values(order))[0].item(), next(self._values(order, backwards=True))[0].item()
@@ -88,75 +119,97 @@ class TimeColumns:
         rivals = [order for order in self._orders if not np.array_equal(self._ends(order), self._ends(best))]
         if not rivals:
             return best
-        assert self._held
-        if spans[best] / max(self._held.rows - 1, 1) > 0.9 * stamps.DAY_NS and {"dmy", "mdy"} <= set(self._orders):
+        if spans[best] / max(self.held.rows - 1, 1) > 0.9 * stamps.DAY_NS and {"dmy", "mdy"} <= set(self._orders):
             raise FormatError(
                 f"the dates in column {self.column.name!r}, such as {self.column.sample[0]}, could be day/month or "
                 "month/day. Give --date-order dmy or mdy."
             )
-        if any(spans[order] == spans[best] for order in rivals):
-            recording.warnings.append(f"dates are read as {best}, which affects the start time only; see --date-order.")
+        note = f"dates are read as {best}, which affects the start time only; see --date-order."
+        if any(spans[order] == spans[best] for order in rivals) and note not in recording.warnings:
+            recording.warnings.append(note)
         return best
 
-    def _unit(self, recording: Recording, first: float, stated_fs: float | None) -> tuple[float, float | None]:
+    def _unit(self, recording: Recording, rates: list[float]) -> tuple[float, float | None]:
         """Seconds in one unit of a numeric column, and the value at 1970 if the column counts from a known moment."""
-        name = self.column.name
+        name, first = self.column.name, self.origin
         unit = self.options.time_unit or clock.time_unit_in(self.column.unit) or clock.time_unit_in(name)
         serial = _EXCEL_EPOCH_DAYS < first < 73_050  # as a spreadsheet's day number, from 1970 to 2100
-        if serial and (unit == "d" or (unit is None and re.search("dat[eu]|excel|serial|stamp", name, re.I))):
+        # Whole numbers under "timestamp" are far more often a board's milliseconds than days.
+        hints = "dat[eu]|excel|serial" if self.column.is_whole else "dat[eu]|excel|serial|stamp"
+        if serial and (unit == "d" or (unit is None and re.search(hints, name, re.I))):
             if unit is None:
                 recording.warnings.append(f"column {name!r} is taken as spreadsheet dates. If not, give --time-unit.")
             return 86_400.0, _EXCEL_EPOCH_DAYS
         if (epoch := clock.epoch_unit(first)) and unit in (None, epoch):
             return clock.UNIT_SECONDS[epoch], 0
-        if unit is None and not self.options.fs and not stated_fs:
-            sample = self.column.sample
-            if not self.column.named or (sample == np.rint(sample)).all() or serial:
-                recording.warnings.append(
-                    f"column {name!r} is taken as time in seconds. If not, give --time-unit or --time-column."
-                )
-        return clock.UNIT_SECONDS[unit or "s"], None
+        if unit:
+            return clock.UNIT_SECONDS[unit], None
+        head = next(self._values("number"))[:10_000].astype(float)
+        steps = abs(np.diff(head[np.isfinite(head)]))
+        for fs in rates if len(steps) else ():  # a stated rate tells the unit
+            if np.median(steps) == 1 and self.column.is_whole:
+                self.counts_samples = True
+                return 1 / fs, None
+            for seconds in clock.UNIT_SECONDS.values():
+                if any(abs(step * seconds * fs - 1) < 0.2 for step in (np.median(steps), steps.mean())):
+                    return seconds, None
+        if serial and len(steps) and np.isclose(np.median(steps) * 86_400, _LOGGING_INTERVALS_S, rtol=1e-3).any():
+            raise two_readings(f"column {name!r}", "a spreadsheet's days", "seconds", "--time-unit d or s")
+        doubtful = not self.column.named or not clock.is_time_name(name) or self.column.is_whole or serial
+        note = f"column {name!r} is taken as time in seconds. If not, give --time-unit or --time-column."
+        if doubtful and not rates and note not in recording.warnings:
+            recording.warnings.append(note)
+        return 1.0, None
 
-    def analyse(
-        self, recording: Recording, options: ReadOptions, stated_fs: float | None
-    ) -> tuple[clock.Timeline, bool]:
-        """The timeline, and whether the table has its newest row first."""
-        assert self._held
-        order = self.order = self._date_order(recording) if len(self._orders) > 1 else self._orders[0]
-        head = next(self._values(order))[:10_000]
-        backwards = bool((head[1:] < head[:-1]).sum() > (head[1:] > head[:-1]).sum())
-        origin = self._ends(order)[backwards]
-        scale, zero = self._unit(recording, origin, stated_fs) if order == "number" else (1e-9, 0)
-        if (
-            zero is not None
-            and order != "clock"
-            and abs(origin) > 86_400 * (order != "number") * 1e9
-            and origin != stamps.NAT
-        ):
-            self.start_ns = (
-                origin if scale == 1e-9 and isinstance(origin, int) else round((origin - zero) * scale * 1e6) * 1000
-            )
-        self.origin_s = origin * scale
+    def analyse(self, recording: Recording, options: ReadOptions, stated_rates: list[float]) -> None:
+        self.order = self._date_order(recording) if len(self._orders) > 1 else self._orders[0]
+        head = next(self._values(self.order))[:10_000]
+        self.newest_first = bool((head[1:] < head[:-1]).sum() > (head[1:] > head[:-1]).sum())
+        origin = self.origin = self._ends(self.order)[self.newest_first]
+        recording.inferred("time_axis", ", ".join(map(repr, self.names)), "the column's name and values")
+        if self.order == "number":
+            self.unit_s, zero = self._unit(recording, [*stated_rates, *([options.fs] if options.fs else [])])
+            if zero is not None:
+                exact = self.unit_s == 1e-9 and isinstance(origin, int)
+                self.start_ns = origin if exact else round((origin - zero) * self.unit_s * 1e6) * 1000
+        elif self.order != "clock" and origin != stamps.NAT and abs(origin) > stamps.DAY_NS:
+            self.start_ns = origin
+        if self.start_ns is not None and all(fact.topic != "start" for fact in recording.facts):
+            tell = recording.inferred if self.order == "number" or len(self._orders) > 1 else recording.stated
+            tell("start", clock.iso(self.start_ns), f"the oldest time in column {self.column.name!r}")
+        self.timeline = clock.analyse(self._seconds, self.held.rows)
 
-        def seconds() -> Iterator[Host]:
-            days, previous = 0, 0.0
-            for values in self._values(order, backwards):
-                t = np.where(values == stamps.NAT, np.nan, (values - origin) * scale)
-                if order == "clock":  # a time of day starts again at midnight
-                    wraps = days + np.cumsum(np.diff(t, prepend=previous) < -43_200)
-                    days, previous, t = wraps[-1], t[-1], t + 86_400 * wraps
-                yield t
+    def _seconds(self) -> Iterator[Host]:
+        """Since the oldest row."""
+        days, previous = 0, 0.0
+        for values in self._values(self.order, self.newest_first):
+            t = np.where(values == stamps.NAT, np.nan, (values - self.origin) * self.unit_s)
+            if self.order == "clock":  # a time of day starts again at midnight
+                wraps = days + np.cumsum(np.diff(t, prepend=previous) < -43_200)
+                days, previous, t = wraps[-1], t[-1], t + 86_400 * wraps
+            yield t
 
-        timeline = clock.analyse(seconds, self._held.rows)
-        if stated_fs and timeline.fs:
-            decades = np.log10(stated_fs / timeline.fs)
-            if abs(decades - round(decades)) < 0.002 or (order == "number" and timeline.fs == 1):
-                timeline.fs = stated_fs  # it has more digits, and tells the unit
-            else:
-                recording.warnings.append(
-                    f"the header says {stated_fs:g} Hz, but the time column {timeline.fs:g} Hz, which is used."
-                )
-        return timeline, backwards
+    def spans_rows_at(self, fs: float) -> bool:
+        """Whether the stamps keep pace with evenly spaced rows, as those of a receiver do that gets them in bursts.
+
+        A row may be late by about a burst, and the clocks may drift apart. A pause much longer than the usual ones
+        between bursts is lost data.
+        """
+        longest: Host = np.empty(0)
+        row, previous, early, late = 0, 0.0, 0.0, 0.0
+        for t in self._seconds():
+            if not np.isfinite(t).all():
+                return False
+            lateness = t - np.arange(row, row + len(t)) / fs
+            early, late = min(early, lateness.min()), max(late, lateness.max())
+            longest = np.sort(np.concatenate([longest, np.diff(t, prepend=previous)]))[-3:]
+            row, previous = row + len(t), t[-1]
+        burst, duration = max(float(longest[0]), 1 / fs), row / fs
+        if longest[-1] > max(4 * burst, 1.0) or burst > duration / 2:
+            return False
+        return bool(
+            late - early < 2 * burst + 0.02 * duration and abs(previous - duration) < 1.5 * burst + 0.02 * duration
+        )
 
 
 def _moves_one_way(values: Host) -> bool:
@@ -165,6 +218,14 @@ def _moves_one_way(values: Host) -> bool:
         np.isfinite(values).mean() > 0.5
         and (not len(steps) or (steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9))
     )
+
+
+def _is_named_clock(column: Column) -> bool:
+    """Whether a column is called time, and mostly moves one way or not at all."""
+    if column.kind != "number" or not clock.is_time_name(column.name) or len(column.known_sample) < 2:
+        return False
+    steps = np.diff(column.known_sample)
+    return bool(steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.7)
 
 
 def _stamp_shape(column: Column) -> str | None:
@@ -185,7 +246,7 @@ def _stamp_shape(column: Column) -> str | None:
     return max(filter(None, shapes), key=shapes.count, default=None)
 
 
-def find_time(columns: list[Column], options: ReadOptions) -> TimeColumns | None:
+def find_time(columns: list[Column], options: ReadOptions, store: BatchStore) -> TimeColumns | None:
     wanted = options.time_column
     if wanted == "none":
         return None
@@ -196,6 +257,8 @@ def find_time(columns: list[Column], options: ReadOptions) -> TimeColumns | None
     numeric = [
         i for i in offered if columns[i].kind == "number" and i not in shapes and _moves_one_way(columns[i].sample)
     ]
+    if not numeric or options.group_by:  # a long table's time starts again, or stands still for many rows
+        numeric += [i for i in offered if i not in numeric and i not in shapes and _is_named_clock(columns[i])]
     named = [index for index in numeric if wanted or clock.is_time_name(columns[index].name)]
     parts = _calendar_parts(columns) if wanted is None else None
 
@@ -208,19 +271,21 @@ def find_time(columns: list[Column], options: ReadOptions) -> TimeColumns | None
         values = list(zip(*(columns[index].sample for index in indices), strict=True))
         # A stamp that mostly repeats is no clock, if there is a better one.
         if len(set(values)) > len(values) / 2 or (len(set(values)) > 1 and not named and not parts) or wanted:
-            return TimeColumns(columns, indices, shape, options)
+            return TimeColumns(columns, indices, shape, options, store)
     if parts:
-        return TimeColumns(columns, parts, "parts", options)
+        return TimeColumns(columns, parts, "parts", options, store)
     if named:
-        return TimeColumns(columns, named[:1], "number", options)
+        return TimeColumns(columns, named[:1], "number", options, store)
     if wanted:
         raise FormatError(f"column {wanted!r} holds no times that rise or fall. Check --time-column.")
     if numeric[:1] == [0] and sum(column.kind == "number" for column in columns) > 1:
         first, steps = columns[0], np.diff(columns[0].sample)
         even = len(steps) > 3 and np.median(steps) and (abs(steps / np.median(steps) - 1) < 0.05).mean() > 0.9
         in_time_units = first.unit and clock.time_unit_in(first.unit) and len(first.unit.split("/")) == 1
-        if in_time_units or (even and not first.named and abs(np.median(steps)) != 1):
-            return TimeColumns(columns, [0], "number", options)
+        wraps = even and first.is_whole and bool((steps * np.median(steps) < 0).any())  # as a packet counter does
+        anonymous = not first.named or first.words == "x"
+        if in_time_units or (even and anonymous and not wraps and abs(np.median(steps)) != 1):
+            return TimeColumns(columns, [0], "number", options, store)
     return None
 
 

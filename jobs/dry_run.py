@@ -9,7 +9,7 @@ from hofz.formats.registry import open_recording
 from hofz.jobs import storage
 from hofz.jobs.outputs import Placement, series_identity
 from hofz.jobs.requests import BatchRequest, FilterJob, checked_design
-from hofz.jobs.track_designs import designs_for
+from hofz.jobs.run_costs import affordable_designs
 from hofz.kernels.errors import HofzError
 
 _LARGEST_FETCH = 32 << 20  # bytes; an object on S3 can only be opened by fetching it whole
@@ -39,4 +39,4 @@ def dry_run(request: BatchRequest, pairs: list[tuple[str, str]], access: storage
 def _check_header(source: str, job: FilterJob, access: storage.Access) -> None:
     with ExitStack() as stack:
         path = storage.fetch(source, access, stack)
-        designs_for(stack.enter_context(open_recording(path, job.input)), job)
+        affordable_designs(stack.enter_context(open_recording(path, job.input, headers_only=True)), job)

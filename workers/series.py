@@ -54,9 +54,8 @@ class _Stream:
                 meter.check()
             return meter.watch("compute", self.cursor.pieces(last - self.cursor.position))
 
-        fs, start = own.fs and own.fs * up / down, own.start_ns
-        if start is not None and own.fs and fs:
-            start += round((first / fs - offset / own.fs) * 1e9)
+        fs = own.fs and own.fs * up / down
+        offset_s = first / fs - offset / own.fs if own.fs and fs else 0.0
         left_out = self.left_out.share(own.left_out, offset, meter) if self.left_out and own.left_out else None
         return replace(
             own,
@@ -64,7 +63,8 @@ class _Stream:
             length=last - first,
             dtype=self.track.dtype,
             read=read,
-            start_ns=start,
+            start_ns=None if own.start_ns is None else own.start_ns + round(offset_s * 1e9),
+            offset_s=offset_s,
             filtering=self.track.filtering,
             left_out=left_out,
         )

@@ -15,7 +15,6 @@ from hofz.filters.startup import StartupWatch
 from hofz.formats.blocks import Cursor
 from hofz.formats.events import resample_events
 from hofz.formats.model import Recording, Track
-from hofz.jobs.track_designs import designs_for as designs_for
 from hofz.jobs.track_designs import filtering_text, resampling_only
 from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Backend, Host

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hofz.formats import stamps
-from hofz.formats.table import Column, Table
+from hofz.formats.columns import Column
+from hofz.formats.table import Table
 from hofz.kernels.protocol import Host
 
 MISSING = frozenset(
@@ -88,7 +89,7 @@ def to_numbers(cells: Any, decimal: str, missing: frozenset[str]) -> tuple[Host,
 
 def typed(table: Table, columns: list[Column], arrays: list[Any]) -> list[Any]:
     """Carried cells as numbers and time stamps where they are such, for formats that have types."""
-    dialect, time, out = table.layout, table.time, []
+    dialect, time, out = table.layout.dialect, table.time, []
     by_name = {column.name: index for index, column in enumerate(table.columns)}
     for column, cells in zip(columns, arrays, strict=True):
         if cells.type == pa.string() and column.kind == "number":
@@ -102,8 +103,9 @@ def typed(table: Table, columns: list[Column], arrays: list[Any]) -> list[Any]:
             and time.shape == "date"
             and len(time.indices) == 1
         ):
-            cells = pa.array(
-                stamps.parse(cells, "date", time.order).candidates[time.order].view("M8[ns]"), from_pandas=True
-            )
+            order = (table.groups[0].time or time).order if table.groups else time.order
+            zone = "UTC" if re.search(r":\d\d[.\d]* ?(?:z|utc|gmt|[-+]\d)", time.column.sample[0], re.I) else None
+            moments = stamps.parse(cells, "date", order).candidates[order].view("M8[ns]")
+            cells = pa.array(moments, from_pandas=True).cast(pa.timestamp("ns", zone))
         out.append(cells)
     return out

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
+from hofz.formats import clock
+from hofz.formats.facts import two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.text.cells import MISSING, decimal_evidence, kind_of
 from hofz.kernels.errors import FormatError
@@ -26,6 +28,8 @@ _MARKS = {
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NA\b|NV|NUM!|VALUE!|DIV/0!|REF!)|%|//|!)")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
+_RATE_LABEL = re.compile(r"(?:sampl(?:e|ing)[ _]?(?:rate|freq)|delta_x|fs\b)", re.I)
+_ROWS_OF_A_TABLE = 12  # fewer rows of numbers in a preamble are calibration data and the like
 _SAMPLE_CHARACTERS, _SAMPLE_LINES, _MAX_LINE = 1 << 19, 3000, 1 << 24
 
 
@@ -37,8 +41,7 @@ class Dialect:
     delimiter: str = ","
     quote: str = '"'
     preamble: list[str] = field(default_factory=list)  # every line above the data
-    header_at: int | None = None  # where in the preamble the names are
-    rate_at: int | None = None  # and the rate
+    has_start_and_rate_rows: bool = False  # as the whole preamble, the way Empatica writes it
     footer: list[str] = field(default_factory=list)
     kinds: list[str] = field(default_factory=list)
     decimals: list[str] = field(default_factory=list)  # of each column
@@ -61,6 +64,21 @@ class Dialect:
 
     def kind(self, cell: str) -> str:
         return "M" if cell.lower() in self.missing else kind_of(cell)
+
+    def is_number(self, cell: str) -> bool:
+        return self.kind(cell) == "N"
+
+    def is_numbers(self, line: str) -> bool:
+        return all(self.kind(cell) in "NMT" for cell in self.split(line))
+
+    @property
+    def header_lines(self) -> set[str]:
+        """Those that are no data wherever they come again."""
+        return {line.strip() for line in self.preamble if not self.is_numbers(line)}
+
+    @property
+    def is_biopac(self) -> bool:
+        return any(re.search(r"\d ?[mµu]?sec/sample", line) for line in self.preamble[:6])
 
 
 def is_comment(line: str) -> bool:
@@ -139,7 +157,9 @@ def _delimiter(lines: list[str], dialect: Dialect, recording: Recording) -> str:
         return width, count / len(tail)
 
     present = [each for each in _DELIMITERS if tail and usual_width(each)[0] > 1]
-    present = [each for each in present if any(dialect.kind(cell) == "N" for row in splits[each] for cell in row)]
+    with_numbers = [each for each in present if any(dialect.is_number(cell) for row in splits[each] for cell in row)]
+    # In a long outage, rows hold nothing but their time.
+    present = with_numbers or [each for each in present if each != SPACE and dialect.kind(splits[each][0][0]) == "T"]
     if (
         SPACE in present
         and len(present) > 1
@@ -172,8 +192,10 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
 
     def grade(at: int, row: list[str], kinds: list[str]) -> str:
         """2 for a data row, 1 for one with a flaw or no values, 0 for anything else."""
-        if all(kind == "M" for kind in kinds):  # dashes are a units row or a rule
-            return "1" if len(kinds) >= width and not any(re.fullmatch("-+", cell) for cell in row) else "0"
+        if all(kind == "M" for kind in kinds):  # dashes and mm are a units row or a rule
+            return "1" if len(kinds) >= width and not any(re.fullmatch("-+|mm", cell) for cell in row) else "0"
+        if _RATE_LABEL.match(row[0]):
+            return "0"
         seen = [kinds[index] if index < len(kinds) else "-" for index in strict]
         fits = [kind in (usual[index], "N") for kind, index in zip(seen, strict, strict=True)]
         if any(fits) and all(fit or kind == "M" for fit, kind in zip(fits, seen, strict=True)):
@@ -197,6 +219,59 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
     return filled[start][0]
 
 
+def _has_start_and_rate_rows(rows: list[list[str] | None], dialect: Dialect) -> bool:
+    if len(rows) < 3 or not (rows[0] and rows[1] and rows[2]) or len({*rows[0]}) > 1 or len({*rows[1]}) > 1:
+        return False
+
+    def is_moment(cell: str) -> bool:
+        return dialect.kind(cell) == "T" or bool(re.fullmatch(r"[\d.]+", cell) and clock.epoch_unit(float(cell)) == "s")
+
+    is_rate = re.fullmatch(r"[1-9]\d{0,3}(?:\.\d+)?", rows[1][0])
+    return bool(is_moment(rows[0][0]) and is_rate and not is_moment(rows[2][0]) and len(rows[0]) == len(rows[2]))
+
+
+def _refuse_numeric_header(rows: list[list[str]], start: int) -> None:
+    """A first row that lies far outside most columns may be a header made of numbers."""
+    try:
+        first, *rest = [[abs(float(cell)) for cell in row] for row in rows[:200]]
+        peaks = [max(column) for column in zip(*rest, strict=True)]
+    except ValueError:
+        return
+    wild = sum(value >= 1000 and value > 5 * peak for value, peak in zip(first, peaks, strict=False))
+    if len(rest) > 20 and wild >= max(3, len(first) / 2) and len({*first}) > 2:
+        raise two_readings(
+            f"line {start + 1}",
+            "a header of numbers",
+            "a sample far from all others",
+            f"--skip-lines {start + 1} or {start}",
+        )
+
+
+def _refuse_table_above(rows: list[list[str] | None], start: int, dialect: Dialect) -> None:
+    marks = "".join(
+        "n" if row and sum(map(dialect.is_number, row)) > max(0.8 * sum(map(bool, row)), 1) else " "
+        for row in rows[:start]
+    )
+    if (first := marks.find("n" * _ROWS_OF_A_TABLE)) >= 0:
+        raise FormatError(
+            f"it holds two tables, from line {first + 1} and from line {start + 1}. "
+            f"Split the file, or read the second with --skip-lines {start}."
+        )
+
+
+def _data_start(physical: list[str], rows: list[list[str] | None], dialect: Dialect) -> int:
+    if _has_start_and_rate_rows(rows, dialect):
+        return 2
+    start = _first_data_line(rows, dialect)
+    dialect.preamble = physical[:start]
+    if dialect.is_biopac and re.search(r"\bCH\d+\W*$", physical[start - 1]):
+        start += all(cell.isdigit() for cell in rows[start] or () if cell)  # each channel's length
+    _refuse_table_above(rows, start, dialect)
+    if not start:
+        _refuse_numeric_header([row for row in rows if row], start)
+    return start
+
+
 def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
     dialect = Dialect(missing=MISSING | {mark.strip().lower() for mark in options.missing or ()})
     dialect.errors, dialect.encoding = ("replace", "utf-8") if encoding == DAMAGED_UTF8 else ("strict", encoding)
@@ -215,9 +290,11 @@ def sniff(recording: Recording, options: ReadOptions, encoding: str) -> Dialect:
     if len(dialect.delimiter) != 1 or not dialect.delimiter.isascii() or dialect.delimiter in '"\r\n':
         raise FormatError(f"the delimiter {given!r} is not one ASCII character, tab or space.")
     rows = [None if is_comment(line) or not line.strip() else dialect.split(line) for line in lines]
-    start = _first_data_line(rows, dialect) if options.skip_lines is None else options.skip_lines
+    start = _data_start(physical, rows, dialect) if options.skip_lines is None else options.skip_lines
     dialect.preamble = physical[:start]
-    data = [row for line, row in zip(lines[start:], rows[start:], strict=True) if row and line not in dialect.preamble]
+    dialect.has_start_and_rate_rows = _has_start_and_rate_rows(rows, dialect)
+    repeated = dialect.header_lines
+    data = [row for line, row in zip(lines[start:], rows[start:], strict=True) if row and line.strip() not in repeated]
     while (
         len(data) > 1
         and not any(dialect.kind(cell) in "NT" for cell in data[-1][:1] or data[-1])

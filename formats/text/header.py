@@ -1,40 +1,36 @@
-"""Names, units and the sample rate, from the lines above the data."""
+"""Names and units, from the lines above the data. Several rows may make one name."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 from hofz.formats import clock
-from hofz.formats.table import Column
+from hofz.formats.columns import Column
+from hofz.formats.text import statements
 from hofz.formats.text.dialect import SPACE, Dialect, uncommented
+from hofz.formats.text.makers import MAKERS, Header
 
-_VALUE = r"(?P<value>\d*[.,]?\d+(?:e[-+]?\d+)?)"
-_BETWEEN = r"""[\s"']*(?:[(\[](?P<before>[^)\]]*)[)\]])?[\s"':=,;|]*"""
-_RATE = (
-    r"(?:(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq(?:uency)?)|^\W*rate|\bfs|\bsfreq|abtastrate)(?:_hz)?"
-)
-_PERIOD = (
-    r"(?:(?:sampl(?:e|ing)|time|scan)[ _]?(?:interval|period|step)"
-    r"|delta[ _]?[xt]|\bdt|(?:\bx[ _]?|^\W*)increment|^\W*interval)"
-)
-_STATEMENTS = {
-    power: re.compile(rf"{name}{_BETWEEN}{_VALUE}[ ,;\t]*(?P<after>[a-zµ/]*)", re.I)
-    for name, power in ((_RATE, 1), (_PERIOD, -1))
-}
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-1%]|.*[/°^].*|[kMmµunp]?(?:V|A|s|g|m|Hz|Pa|W|N|K|T)|volts?|deg\w*|sec\w*|hPa|dB|rpm|ppm|counts?|"
-    r"TS|RN",
+    r"TS|RN|N\.?mm?|cm|rad",
     re.I,
 )
 _SUFFIX = re.compile(r".*?[(\[]([^()\[\]:]*[^()\[\]\d:][^()\[\]:]*)[)\]]\s*|.*?, ([^\s(]+)(?: \(.*\))?")
+_LIST_LABEL = re.compile(r"^(?:labels|columns|names|fields|variables) ?(?::=|[:=]) *", re.I)
+_AXIS = re.compile(r"[xyz]\d*", re.I)
+_MOST_ROWS = 8
 
 
-def _header_cells(dialect: Dialect, line: str) -> list[str]:
+def _header_cells(dialect: Dialect, line: str, needed: int) -> list[str]:
     width = len(dialect.kinds)
     if dialect.delimiter != SPACE:
         cells = dialect.split(line)
-        return cells if cells[0] in ("#", "%") else dialect.split(uncommented(line))
-    line = uncommented(line)
+        cells = cells if cells[0] in ("#", "%") else dialect.split(_LIST_LABEL.sub("", uncommented(line)))
+        filled = [cell for cell in cells if cell]
+        aligned_by_tabs = dialect.delimiter == "\t" and any(cells[width:]) and len(filled) == needed
+        return filled if aligned_by_tabs else cells
+    line = _LIST_LABEL.sub("", uncommented(line)).removesuffix("|")
     joined = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
     options = [dialect.split(line), re.split(r"\s{2,}|\t", line.strip()), joined]
     if "TT" in (kinds := "".join(dialect.kinds)):  # one name over a date and its time
@@ -43,44 +39,121 @@ def _header_cells(dialect: Dialect, line: str) -> list[str]:
     return next((cells for cells in options if len(cells) == width), options[0])
 
 
-def read_header(dialect: Dialect) -> tuple[list[Column], float | None]:
-    """The columns and the stated rate. Notes in the dialect where the names and the rate stand."""
-    width = len(dialect.kinds)
-    needed = max((i + 1 for i in range(width) if any(row[i] for row in dialect.rows[:50])), default=1)
-    rows = {at: _header_cells(dialect, line) for at, line in enumerate(dialect.preamble) if line.strip()}
-    rows = {at: cells for at, cells in rows.items() if any(re.search(r"\w|°|%", cell) for cell in cells)}
-    block: list[int] = []
-    for at in reversed(rows):
-        if dialect.kinds[0] != "N" or dialect.rows[0][0] == "1":
-            rows[at] = [""] * (len(rows[at]) == needed - 1 > 1 and not block) + rows[at]  # R names no row labels
-        if len(rows[at]) >= needed and len(block) < 6 and (dialect.delimiter != SPACE or len(rows[at]) <= width + 1):
-            block.append(at)
-        elif block or len(rows) - list(rows).index(at) > 3:
-            break
+def _share(test: Callable[[str], object], cells: list[str]) -> float:
+    """Of the cells that are not blank."""
+    filled = [cell for cell in cells if cell]
+    return sum(bool(test(cell)) for cell in filled) / max(len(filled), 1)
 
-    def likeness(at: int) -> float:
-        cells = rows[at][:width]
-        shares = [
-            sum(map(test, cells)) / width
-            for test in (lambda c: dialect.kind(c) in "NT", lambda c: bool(_UNIT.fullmatch(c)))
-        ]
-        statement = any(pattern.search(dialect.preamble[at]) for pattern in _STATEMENTS.values())
-        times = any(clock.is_time_name(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-        return (
-            len({*cells} - {""}) / width
-            - shares[0]
-            - 0.7 * shares[1]
-            + 0.5 * times
-            - 2 * statement
-            - 0.1 * (len(rows[at]) > width + 1)
+
+def _distinct(names: list[str]) -> int:
+    return len({*names} - {""})
+
+
+class _HeaderRows:
+    """The lines just above the data that have a cell for each column."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect, self.width = dialect, len(dialect.kinds)
+        self.needed = max((i + 1 for i in range(self.width) if any(row[i] for row in dialect.rows[:50])), default=1)
+        lines = {at: line for at, line in enumerate(dialect.preamble) if re.search(r"\w|°|%", line.lstrip("%"))}
+        self.cells = {at: _header_cells(dialect, line, self.needed) for at, line in lines.items()}
+        self.block: list[int] = []  # nearest first
+        for distance, at in enumerate(reversed(self.cells)):
+            if self._fits(at) and len(self.block) < _MOST_ROWS:
+                if self._is_values(at) and any(self.likeness(each) > 0.5 for each in self.block):
+                    break  # what stands above belongs to another table
+                self.block.append(at)
+            elif self.block or distance > 2:
+                break
+
+    def _fits(self, at: int) -> bool:
+        dialect, cells = self.dialect, self.cells[at]
+        has_row_labels = dialect.kinds[0] != "N" or dialect.rows[0][0] == "1"
+        if has_row_labels and len(cells) == self.needed - 1 > 1 and not self.block:  # R gives them no name
+            cells.insert(0, "")
+        if self.needed > 2 and not any(cells[1:]):  # a title, which a spreadsheet has padded
+            return False
+        spans_columns = dialect.delimiter != SPACE and self.block and not cells[0] and len(cells) > 2
+        return bool(spans_columns or len(cells) >= self.needed) and (
+            dialect.delimiter != SPACE or len(cells) <= self.width + 1
         )
 
-    names, units = [""] * width, [""] * width
-    if block and likeness(best := max(block, key=likeness)) > -0.5:
-        dialect.header_at, names = best, rows[best] + names
-        units = rows[below[-1]] + units if (below := [at for at in block if at > best]) else units
-    for cells in rows.values():
-        if re.search(r"y.?unit|^units?:?$", cells[0], re.I) and len(cells) >= needed and not any(units):
+    def row(self, at: int) -> list[str]:
+        return (self.cells[at] + [""] * self.width)[: self.width]
+
+    def _is_values(self, at: int) -> bool:
+        return _share(lambda cell: self.dialect.kind(cell) in "NT", self.row(at)) > 0.3
+
+    def _is_units(self, at: int) -> bool:
+        return _share(_UNIT.fullmatch, self.row(at)) >= 0.5
+
+    def likeness(self, at: int) -> float:
+        """How much the row looks like the names."""
+        cells = self.row(at)[: self.needed]
+        numbers = sum(self.dialect.kind(cell) in "NT" for cell in cells) / self.needed
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) / self.needed
+        names_time = any(
+            (clock.is_time_name(cell) or clock.words(cell) == "frame") and not _UNIT.fullmatch(cell) for cell in cells
+        )
+        return (
+            _distinct(cells) / self.needed
+            - numbers
+            - 0.7 * units
+            + 0.8 * names_time
+            - 2 * statements.states_something(self.dialect.preamble[at])
+            - 0.1 * (len(self.cells[at]) > self.width + 1)
+        )
+
+    def _spread(self, at: int, beside: list[str]) -> list[str]:
+        """The row, with each cell also over the blank ones to its right, as far as there are columns."""
+        cells, latest = self.row(at), ""
+        for index, cell in enumerate(cells):
+            latest = cell or latest
+            cells[index] = latest if beside[index] else cell
+        return cells
+
+    def _tells_more(self, longer: list[str], names: list[str]) -> bool:
+        """Whether it tells more columns apart. A label over a nameless first column does not count."""
+        return _distinct(longer[: self.needed]) > _distinct(names[: self.needed]) + (not names[0])
+
+    def names_and_units(self) -> tuple[list[str], list[str], int | None]:
+        """And the first line of the names."""
+        blank = [""] * self.width
+        best = max(self.block, key=self.likeness, default=None)
+        if best is None or self.likeness(best) <= -0.5:
+            return blank, blank, None
+        names, first = self.row(best), best
+        below = [at for at in reversed(self.block) if at > best and _share(self.dialect.is_number, self.row(at)) < 0.9]
+        below = [at for at in below if not statements.states_something(self.dialect.preamble[at])]
+        if below and not self._is_units(below[0]):
+            lower = self.row(below[0])
+            longer = _joined(self._spread(best, lower), lower)
+            if _share(_AXIS.fullmatch, lower) > 0.5 or self._tells_more(longer, names):
+                names = longer
+                del below[0]
+        for at in (at for at in self.block if at < best):
+            upper = self.row(at)
+            if self._is_values(at) or self._is_units(at) or statements.states_something(self.dialect.preamble[at]):
+                continue
+            longer = _joined(self._spread(at, names), names)
+            heads_groups = at == best - 1 and not upper[0] and names[0] and "" in upper[1 : self.needed]
+            if heads_groups or self._tells_more(longer, names):
+                # A first cell that labels its row, such as "bodyparts", is no part of a time column's name.
+                names = [old if clock.is_time_name(old) else new for old, new in zip(names, longer, strict=True)]
+                first = at
+        units_at = next(filter(self._is_units, below), below[0] if below else None)
+        return names, blank if units_at is None else self.row(units_at), first
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str]:
+    return [f"{above} {below}".strip() for above, below in zip(upper, lower, strict=True)]
+
+
+def read_header(dialect: Dialect) -> Header:
+    rows = _HeaderRows(dialect)
+    names, units, names_at = rows.names_and_units()
+    for cells in rows.cells.values():
+        if re.search(r"y.?unit|^units?:?$", cells[0], re.I) and len(cells) >= rows.needed and not any(units):
             units = ["", *cells[1:], *units]
     columns = []
     for index, (name, unit, kind) in enumerate(zip(names, units, dialect.kinds, strict=False)):
@@ -88,25 +161,13 @@ def read_header(dialect: Dialect) -> tuple[list[Column], float | None]:
         unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit) or (suffix and (suffix[1] or suffix[2])) or ""
         columns.append(Column(name or f"column{index}", unit, named=bool(name)))
         columns[-1].kind = "number" if kind == "N" else "stamp" if kind == "T" else "text"
-    return columns, _stated_rate(dialect, rows)
-
-
-def _stated_rate(dialect: Dialect, rows: dict[int, list[str]]) -> float | None:
-    lines = list(enumerate(dialect.preamble))
-    # A name may also stand above its value.
-    lines += [
-        (at, f"{name} {value}")
-        for at in rows
-        if at + 1 in rows
-        for name, value in zip(rows[at], rows[at + 1], strict=False)
-    ]
-    for at, line in lines:
-        line = line.replace(",", ";") if dialect.delimiter == "," else line
-        for power, pattern in _STATEMENTS.items():
-            if (found := pattern.search(line)) and (value := float(found["value"].replace(",", "."))):
-                dialect.rate_at, unit = at, found["before"] or found["after"]
-                if power < 0 or clock.time_unit_in(unit.replace("/", "per")):
-                    return 1 / (value * clock.UNIT_SECONDS[clock.time_unit_in(unit) or "s"])
-                prefix = re.match(r"([kKMG])(?:[Hh]z|S)", unit)
-                return value * {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "": 1.0}[prefix[1] if prefix else ""]
-    return None
+    header = Header(columns, statements.find_statements(dialect), names_at)
+    if marks := statements.missing_marks(dialect):
+        header.marks = {index: list(marks) for index in range(len(columns))}
+    for maker in MAKERS:
+        maker(header, dialect)
+    own_rates = {each.column: each.fs for each in header.statements if each.column is not None and each.fs}
+    if len({*own_rates.values()}) > 1:
+        for index, column in enumerate(columns):
+            column.fs = own_rates.get(index)
+    return header

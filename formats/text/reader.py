@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from hofz.formats import clock
+from hofz.formats.batches import batch_of
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.stamps import Parsed
-from hofz.formats.table import Batches, Table, assign_roles
+from hofz.formats.table import Table
+from hofz.formats.table_rate import StatedRate
 from hofz.formats.text.cells import to_numbers
 from hofz.formats.text.dialect import SPACE, Dialect, encodings, is_comment, records, sniff
 from hofz.formats.text.header import read_header
-from hofz.formats.timecolumns import find_time
+from hofz.formats.text.heading import TextLayout
 from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _CHUNK = 1 << 21  # characters
-_SENTINELS = (-999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, 9.9e37, 9.91e37)
 
 
 class _TextAfterAll(Exception):
@@ -31,8 +32,10 @@ class _TextAfterAll(Exception):
 
 def read(recording: Recording, options: ReadOptions) -> None:
     candidates, texts = encodings(recording.path, options), set[int]()
+    known_facts = len(recording.facts)
     while True:
         recording.warnings.clear()
+        del recording.facts[known_facts:]
         try:
             dialect = sniff(recording, options, candidates[0])
             _Parser(recording, options, dialect, texts).run()
@@ -61,7 +64,8 @@ def read(recording: Recording, options: ReadOptions) -> None:
 class _Parser:
     def __init__(self, recording: Recording, options: ReadOptions, dialect: Dialect, texts: set[int]) -> None:
         self.recording, self.options, self.dialect = recording, options, dialect
-        self.columns, self.stated_fs = read_header(dialect)
+        self.header = read_header(dialect)
+        self.columns = self.header.columns
         for index, (column, cells) in enumerate(zip(self.columns, zip(*dialect.rows, strict=True), strict=True)):
             blank = not any(cells) and (
                 not column.named or index == 0 or column.name.lower() in ("comment", "comments")
@@ -70,22 +74,26 @@ class _Parser:
             column.sample = (
                 self._numbers(pa.array(cells), index)[0] if column.kind == "number" else [c for c in cells if c]
             )
-        self.table = Table(self.columns, find_time(self.columns, options), Batches(recording), dialect)
-        assign_roles(self.columns, self.table.time, options)
-        self.signals = [index for index, column in enumerate(self.columns) if column.role == "signal"]
-        self.repeated = {line.strip() for line in dialect.preamble}
+        self.table = Table.start(recording, options, self.columns, TextLayout(dialect, self.header), self._values)
+        self.signals = self.table.indices("signal")
+        # Columns that may turn out to be triggers keep their spelling.
+        self.as_floats = {index for index in self.signals if len(np.unique(self.columns[index].known_sample)) > 2}
+        self.repeated = dialect.header_lines
         self.footer_line = self.dropped = self.blank_lines = 0
-        self.sentinels: dict[int, set[float]] = {index: set() for index in self.signals}
-        self.peaks = dict.fromkeys(self.signals, 0.0)
 
     def _numbers(self, cells: Any, index: int) -> tuple[Host, Host | None]:
         return to_numbers(cells, self.dialect.decimals[index], self.dialect.missing)
+
+    def _values(self, cells: Any, index: int) -> Host:
+        return np.asarray(cells.to_numpy()) if cells.type == pa.float64() else self._numbers(cells, index)[0]
 
     def run(self) -> None:
         for first_line, text in self._chunks():
             cells = None if self.dialect.footer else self._by_arrow(text)
             if cells is None or self._store(cells) is not None:
                 self._by_line(first_line, text)
+            if self.recording.headers_only:
+                break
         if not self.table.batches.rows:
             raise FormatError("it has no data rows.")
         notes = self.recording.warnings
@@ -104,15 +112,27 @@ class _Parser:
                 )
         if self.dropped:
             notes.append(f"{self.dropped:,} comment or repeated header lines among the data are left out.")
-        for index, found in self.sentinels.items():
-            if len(found) == 1 and 2 * self.peaks[index] < abs(value := found.pop()) and self.options.missing is None:
-                self.table.sentinels[index] = value
-                notes.append(
-                    f"{value:g} in column {self.columns[index].name!r} is taken as missing. "
-                    "If it is a value, give --missing ''."
-                )
         self.dialect.rows = []
-        self.table.finish(self.recording, self.options, self.stated_fs)
+        self._take_statements()
+        self.table.finish(self.recording, self.options)
+
+    def _take_statements(self) -> None:
+        table, header = self.table, self.header
+        table.stated_rates = [
+            StatedRate(clock.tidy(each.fs), f"line {each.line + 1}", each.binding)
+            for each in header.statements
+            if each.fs
+        ]
+        table.stated_start_ns = header.start_ns
+        if header.start_ns is not None:
+            self.recording.stated("start", clock.iso(header.start_ns), "line 1")
+        table.marks = {index: list(marks) for index, marks in header.marks.items()}
+        if marks := sorted({mark for marks in header.marks.values() for mark in marks}):
+            self.recording.stated(
+                "missing", ", ".join(f"{mark:g}" for mark in marks), "the header, or its maker's rule"
+            )
+        if self.dialect.missing_mark is not None:
+            self.recording.inferred("missing", repr(self.dialect.missing_mark), "cells among the numbers")
 
     def _chunks(self) -> Iterator[tuple[int, str]]:
         line = len(self.dialect.preamble) + 1
@@ -159,7 +179,7 @@ class _Parser:
             if bad is not None:
                 flaws.append((int(bad.argmax()), index))
         if time:
-            parsed = time.parse(cells, lambda index: self._numbers(cells[index], index)[0])
+            parsed = time.parse(cells, self._values)
             for row in np.flatnonzero(~parsed.matched).tolist():
                 blank = all(np.isnan(each[row]) for each in values.values())
                 if blank or cells[time.indices[0]][row].as_py().strip().lower() not in self.dialect.missing:
@@ -168,20 +188,10 @@ class _Parser:
         if flaws:
             return min(flaws)
         if time:
-            time.add(parsed, partial(Batches, self.recording))
-        for index, column in values.items():
-            self._note_sentinels(index, column)
-        arrays = [pa.array(values[index]) if index in values else column for index, column in enumerate(cells)]
-        self.table.batches.append(pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))]))
+            time.add(parsed)
+        arrays = [pa.array(values[index]) if index in self.as_floats else column for index, column in enumerate(cells)]
+        self.table.batches.append(batch_of(arrays))
         return None
-
-    def _note_sentinels(self, index: int, values: Host) -> None:
-        peak = np.fmax.reduce(abs(values), initial=0)
-        if peak >= 999 and self.peaks[index] < 5e5:
-            marked = np.isin(values, _SENTINELS)
-            self.sentinels[index].update(np.unique(values[marked]).tolist())
-            peak = np.fmax.reduce(abs(values[~marked]), initial=0)
-        self.peaks[index] = max(self.peaks[index], peak)
 
     def _records(self, first_line: int, text: str) -> Iterator[tuple[int, str]]:
         lines = text.rstrip("\n").split("\n")
@@ -212,6 +222,14 @@ class _Parser:
                 dialect.footer.append(line)
                 if len(dialect.footer) < 200:
                     continue
+            if (
+                len(dialect.footer) > 1
+                and not is_comment(dialect.footer[0])
+                and not dialect.is_numbers(dialect.footer[1])
+            ):
+                raise FormatError(
+                    f"it holds a second table, whose header is near line {self.footer_line}. Split the file there."
+                )
             if dialect.footer:
                 first = dialect.split(dialect.footer[0])
                 raise self._complaint(self.footer_line, lead, first[lead] if lead < len(first) else dialect.footer[0])
@@ -230,6 +248,10 @@ class _Parser:
             cells = [pa.array(column, pa.string()) for column in zip(*(row for _, row in kept), strict=True)]
             if flaw := self._store(cells):
                 number, row = kept[flaw[0]]
+                if width > 2 and not any(row[1:]):
+                    raise FormatError(
+                        f"line {number} holds only {row[0][:60]!r}. If another table begins there, split the file."
+                    )
                 raise self._complaint(number, flaw[1], row[flaw[1]])
 
     def _complaint(self, line: int, index: int, cell: str) -> Exception:

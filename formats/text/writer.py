@@ -11,10 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hofz.formats.columns import Column
 from hofz.formats.model import Output
-from hofz.formats.table import Column, output_rows
+from hofz.formats.table_rows import output_rows
 from hofz.formats.text.cells import kind_of
 from hofz.formats.text.dialect import SPACE, Dialect
+from hofz.formats.text.heading import restated_preamble
 from hofz.kernels.threads import spread
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -70,11 +72,18 @@ def _disarmed(line: str) -> str:
 
 def _heading(output: Output, dialect: Dialect, columns: list[Column]) -> list[str]:
     table = output.native
-    same_columns = table and [column.name for column in columns] == [column.name for column in table.columns]
-    if same_columns and not output.resampled and dialect.delimiter == table.layout.delimiter:
-        return [_disarmed(line) for line in dialect.preamble]
-    above = [_disarmed(line) for at, line in enumerate(dialect.preamble[: dialect.header_at]) if at != dialect.rate_at]
-    above = [line for line in above if not line.lower().strip('"').startswith("sep=")] if same_columns else above
+    above = []
+    if table:
+        preamble = list(map(_disarmed, restated_preamble(output, table)))
+        same_columns = [column.name for column in columns] == [column.name for column in table.columns]
+        if same_columns and dialect.delimiter == table.layout.dialect.delimiter:
+            return preamble
+        above = preamble[: table.layout.header.names_at]
+        above = [line for line in above if not line.lower().strip('"').startswith("sep=")] if same_columns else above
+        if table.stated_rates and len(output.tracks) == 1 and (table.time is None or table.time.counts_samples):
+            # The rate's own line may be lost with the names, or mean nothing under another delimiter.
+            above = [line for line in above if not table.layout.dialect.is_numbers(line)]
+            above.append(f"# Sample rate: {output.tracks[0].fs:.12g} Hz")
     # Units go into the names: a second header row would trip most readers.
     named = [
         c.name if not c.unit or c.unit in c.name or c.role != "signal" else f"{c.name} [{c.unit}]" for c in columns
@@ -82,22 +91,42 @@ def _heading(output: Output, dialect: Dialect, columns: list[Column]) -> list[st
     return [*above, _row(named, dialect)]
 
 
-def _lines(arrays: list[Any], dialect: Dialect, missing: str, first: int, last: int) -> str:
-    cells = [_formatted(array[first:last], dialect, missing) for array in arrays]
+def _fixed_width(cells: Any, width: int, missing: str) -> Any:
+    """With as many digits as leave a blank before each cell."""
+
+    def fitted(value: float) -> str:
+        return next(text for digits in range(width, 0, -1) if len(text := f"{value:.{digits}g}") < width)
+
+    if pa.types.is_floating(cells.type):
+        cells = pa.array([missing if value is None else fitted(value) for value in cells.to_pylist()], pa.string())
+    return pc.utf8_lpad(cells.cast(pa.string()), width)
+
+
+def _lines(arrays: list[Any], dialect: Dialect, missing: list[str], width: int | None, first: int, last: int) -> str:
+    cells = [
+        _fixed_width(array[first:last], width, mark) if width else _formatted(array[first:last], dialect, mark)
+        for array, mark in zip(arrays, missing, strict=True)
+    ]
     cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
-    _, offsets, data = pc.binary_join_element_wise(*cells, dialect.delimiter).buffers()
+    _, offsets, data = pc.binary_join_element_wise(*cells, "" if width else dialect.delimiter).buffers()
     return str(memoryview(data)[: np.frombuffer(offsets, np.int32)[last - first]], "utf-8")
 
 
 def write(output: Output) -> None:
     columns, batches = output_rows(output)
     ending = output.path.suffix.lower()
-    dialect = output.native.layout if output.native else Dialect(delimiter=_BY_ENDING.get(ending, ","))
+    dialect = output.native.layout.dialect if output.native else Dialect(delimiter=_BY_ENDING.get(ending, ","))
     if output.native and ending != output.source.path.suffix.lower() and ending in _BY_ENDING:
         comma = _BY_ENDING[ending] == ","
         dialect = replace(dialect, delimiter=_BY_ENDING[ending], decimals=[] if comma else dialect.decimals)
     missing = dialect.missing_mark or ("NaN" if len(columns) == 1 or dialect.delimiter == SPACE else "")
     missing = missing if re.match(r"[\w#<?*.\\]|-*$|-\d", missing) else "NaN"
+    marks, width = [missing] * len(columns), None
+    if output.native and len(columns) == len(output.native.columns) and dialect is output.native.layout.dialect:
+        header = output.native.layout.header
+        width = header.cell_width if dialect.delimiter == SPACE else None
+        for index, stated in header.marks.items() if dialect.missing_mark is None else ():
+            marks[index] = f"{stated[0]:.10g}"
     with output.path.open("w", encoding=dialect.encoding, errors="replace", newline="") as file:
         file.writelines(line + dialect.newline for line in _heading(output, dialect, columns))
         for arrays in batches:
@@ -105,5 +134,5 @@ def write(output: Output) -> None:
             for first in range(0, len(arrays[0]), rows):
                 part = [array[first : first + rows] for array in arrays]
                 count = len(part[0])
-                file.writelines(spread(partial(_lines, part, dialect, missing), count, 20 * count * len(part)))
+                file.writelines(spread(partial(_lines, part, dialect, marks, width), count, 20 * count * len(part)))
         file.writelines(_disarmed(line) + dialect.newline for line in dialect.footer)

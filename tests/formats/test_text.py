@@ -182,13 +182,13 @@ def test_no_text_becomes_a_formula(tmp_path, cli, more):
     assert all(float(cell) <= 0 for cell in cells if cell.startswith(tuple("=+-@")))
 
 
-def test_resampling_makes_a_new_time_column_and_picks_the_carried_cells(tmp_path, cli):
+def test_resampling_keeps_the_time_column_and_picks_the_carried_cells(tmp_path, cli):
     (tmp_path / "in.csv").write_text(
         "# rate: 10 Hz\ntime,v,tag\n" + "".join(f"{5 + n / 10},3,r{n}\n" for n in range(40) if not 20 <= n < 24)
     )
     cli("filter", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--resample", 2.5)
-    header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
-    assert header == ["time_s", "v", "tag"]
+    rate, header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
+    assert (rate, header) == (["# rate: 2.5 Hz"], ["time", "v", "tag"])
     np.testing.assert_allclose([float(row[0]) for row in rows], 5 + 0.4 * np.arange(10))
     np.testing.assert_allclose([float(row[1] or "nan") for row in rows], [3] * 5 + [np.nan] + [3] * 4)
     assert [row[2] for row in rows[3:7]] == ["r12", "r16", "r19", "r24"]

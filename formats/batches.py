@@ -1,0 +1,98 @@
+"""Record batches, in memory while they are few and then in a temporary file."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from hofz.formats.model import Recording
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    offset: int
+    size: int
+
+
+class BatchStore:
+    """The memory allowance and the file that all the batches of a table share."""
+
+    def __init__(self, recording: Recording, memory_bytes: int) -> None:
+        self._recording, self._room = recording, memory_bytes
+        self._file: IO[bytes] | None = None
+
+    def put(self, batch: Any) -> Any:
+        self._recording.checkpoint()
+        self._room -= batch.nbytes
+        if self._room >= 0:
+            return batch
+        self._file = self._file or self._recording.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        start = self._file.seek(0, os.SEEK_END)
+        with pa.ipc.new_stream(self._file, batch.schema) as stream:
+            stream.write_batch(batch)
+        self._file.flush()
+        return _OnDisk(start, self._file.tell() - start)
+
+    def get(self, kept: Any) -> Any:
+        if not isinstance(kept, _OnDisk):
+            return kept
+        assert self._file
+        # pread, as reading and writing threads share the file
+        return pa.ipc.open_stream(os.pread(self._file.fileno(), kept.size, kept.offset)).read_next_batch()
+
+
+class Batches:
+    """Rows that can be read again and again, in either order."""
+
+    def __init__(self, store: BatchStore) -> None:
+        self.store = store
+        self._kept: list[Any] = []
+        self.rows = 0
+
+    def append(self, batch: Any) -> None:
+        self.rows += batch.num_rows
+        self._kept.append(self.store.put(batch))
+
+    def read(self, backwards: bool = False) -> Iterator[Any]:
+        for kept in reversed(self._kept) if backwards else self._kept:
+            batch = self.store.get(kept)
+            yield batch.take(np.arange(batch.num_rows)[::-1]) if backwards else batch
+
+
+def batch_of(arrays: list[Any]) -> Any:
+    """Columns go by their place, since their names may repeat."""
+    return pa.record_batch(arrays, names=[str(index) for index in range(len(arrays))])
+
+
+def joined(batches: list[Any]) -> Any:
+    if len(batches) == 1:
+        return batches[0]
+    columns = zip(*(batch.columns for batch in batches), strict=True)
+    return batch_of([pa.concat_arrays(parts) for parts in columns])
+
+
+class RowCursor:
+    """Gives ranges of rows from a stream of batches. A range never starts before the one before it."""
+
+    def __init__(self, batches: Iterable[Any]) -> None:
+        self._batches = iter(batches)
+        self._held: list[Any] = []
+        self._first = self._end = 0  # the rows that are held
+
+    def rows(self, first: int, stop: int) -> Any:
+        while True:
+            while len(self._held) > 1 and self._first + self._held[0].num_rows <= first:
+                self._first += self._held.pop(0).num_rows
+            if self._end >= stop:
+                break
+            self._held.append(batch := next(self._batches))
+            self._end += batch.num_rows
+        self._held = [joined(self._held).slice(first - self._first)]
+        self._first = first
+        return self._held[0].slice(0, stop - first)

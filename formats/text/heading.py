@@ -1,0 +1,47 @@
+"""The lines above an output's data, made to tell the truth about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hofz.formats.model import Output
+from hofz.formats.table import Table
+from hofz.formats.table_rate import agree
+from hofz.formats.text import statements
+from hofz.formats.text.dialect import Dialect
+from hofz.formats.text.makers import Header
+from hofz.formats.text.statements import Statement
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    dialect: Dialect
+    header: Header
+
+
+def _new_figures(output: Output, table: Table, layout: TextLayout) -> dict[Statement, float]:
+    stated = list(dict.fromkeys([*layout.header.statements, *statements.bare_frequencies(layout.dialect)]))
+    changes = {}
+    for old, new in zip(output.source.tracks, output.tracks, strict=True):
+        if not old.fs or not new.fs:
+            continue
+        rates = [each for each in stated if each.fs and agree(each.fs, old.fs, 0.03)]
+        if not rates and table.time is None and len(output.tracks) == 1:  # the user has corrected the rate
+            rates = [each for each in layout.header.statements if each.fs][:1]
+            rates += [each for each in stated if rates and each.fs == rates[0].fs]
+        for each in rates:
+            if each.fs and (output.resampled or not agree(each.fs, new.fs, 0.03)):
+                changes[each] = each.value * (new.fs / each.fs) ** (1 if each.kind == "rate" else -1)
+    for each in stated if output.resampled else ():
+        if each.kind == "position":
+            changes[each] = each.value * output.ratio[0] / output.ratio[1]
+        elif each.kind == "count" and each.value == table.batches.rows:
+            changes[each] = sum(track.length for track in output.tracks)
+    return changes
+
+
+def restated_preamble(output: Output, table: Table) -> list[str]:
+    layout: TextLayout = table.layout
+    lines = statements.rewritten(layout.dialect.preamble, _new_figures(output, table, layout), layout.dialect)
+    above = len(lines) if layout.header.names_at is None else layout.header.names_at
+    return [statements.with_filtering(line, output.tracks[0].filtering) for line in lines[:above]] + lines[above:]
