@@ -34,7 +34,7 @@ _NO_SIGNAL = re.compile(
     r"(?:^| )(?:status|[a-z]?trig(?:ger)?s?|ttl|sync|stim|sti ?\d+"
     r"|markers?|events?|annotations?|flags?|quality|qc|dqmask|injmask"
     r"|mask|id|serial|counter|label)(?: (?:channel|code|value|in|out))?(?: ?\d+)?$"
-    r"|^(?:status|trigger|event|qc|qf) |^digital (?:in|input|out|output|channel|line)\b"
+    r"|^state of value$|^(?:status|trigger|event|qc|qf) |^digital (?:in|input|out|output|channel|line)\b"
 )
 _CHUNK = 1 << 20
 _NEIGHBOURS = 8
