@@ -143,7 +143,7 @@ def test_schemathesis_finds_no_server_error(tmp_path):
         stack.get("/openapi.json")  # schemathesis would not wait for a gateway that is still starting
         (tmp_path / "schemathesis.toml").write_text("[parameters]\nwait = 0\n")
         options = "--checks not_a_server_error --max-examples 25 --seed 1"
-        options += " --phases examples,fuzzing --suppress-health-check all"
+        options += " --phases examples,fuzzing --suppress-health-check all --request-timeout 90"
         command = [Path(sys.executable).with_name("schemathesis"), "run", f"{stack.url}/openapi.json", *options.split()]
         result = subprocess.run(
             [*command, "--exclude-path-regex", "events|ready"],
