@@ -14,6 +14,7 @@ from kombu.utils import json
 
 from hofz.jobs import cancellations, logs
 from hofz.jobs.ledger import Ledger
+from hofz.jobs.redis_errors import reported
 from hofz.jobs.settings import Settings
 
 QUEUES = {"any": "hofz", "cuda": "hofz.cuda"}
@@ -79,7 +80,8 @@ class Bell:
         """Takes back dead workers' jobs, and makes up for lost messages."""
         for lane, times in ledger.reconcile().items():
             self.ring(lane, times)
-        cancellations.carry_out(ledger)
+        with reported():  # callers write that key, and a mistake of theirs must not hold up results
+            cancellations.carry_out(ledger)
         self.resume_pipelines(ledger)
 
     def resume_pipelines(self, ledger: Ledger) -> None:

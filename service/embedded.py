@@ -7,6 +7,7 @@ file can take it. If that runs out too, the server refuses all writes but deleti
 from __future__ import annotations
 
 import ctypes
+import errno
 import hashlib
 import logging
 import os
@@ -29,7 +30,7 @@ _FALLOC_FL_KEEP_SIZE = 1
 _WRITABLE = {"appendfsync": "always", "min-replicas-to-write": "0"}
 # It has no replicas, so this refuses every write. Expiring keys are still logged, which must not be fatal.
 _READ_ONLY = {"appendfsync": "everysec", "min-replicas-to-write": "1"}
-_libc = ctypes.CDLL(None)
+_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def _socket_path(folder: Path) -> Path:
@@ -44,21 +45,23 @@ def _socket_path(folder: Path) -> Path:
     return private / "redis.sock"
 
 
-def _allocate_ahead(log: Path, wanted: int) -> int:
-    """Allocates up to `wanted` bytes past the file's end, without changing its size. Gives how many there are."""
+def _room_for(log: Path, wanted: int) -> int:
+    """Allocates up to `wanted` bytes past the file's end, without changing its size. Gives how far it can grow."""
 
     def spare() -> int:
         status = log.stat()
         return max(status.st_blocks * 512 - status.st_size, 0)
 
+    over_quota = False  # which the disk's free space does not show
     if sys.platform == "linux" and spare() < 0.9 * wanted:
         with log.open("r+b") as file:
             end = ctypes.c_int64(file.seek(0, os.SEEK_END))
             while wanted >= _SMALLEST_STEP:
                 if _libc.fallocate(file.fileno(), _FALLOC_FL_KEEP_SIZE, end, ctypes.c_int64(wanted)) == 0:
                     break
+                over_quota = ctypes.get_errno() == errno.EDQUOT
                 wanted //= 2
-    return spare()
+    return spare() + (0 if over_quota else shutil.disk_usage(log).free)
 
 
 class EmbeddedValkey(Child):
@@ -110,14 +113,14 @@ class EmbeddedValkey(Child):
             files = list(self.folder.glob("appendonlydir/appendonly.aof.*.*.*"))
             growing = [each for each in files if each.name.endswith(".incr.aof")]
             latest = max(growing, key=lambda each: int(each.name.split(".")[2]), default=None)
-            room = (_allocate_ahead(latest, wanted) if latest else 0) + shutil.disk_usage(self.folder).free
+            room = _room_for(latest, wanted) if latest else disk.free
             stored = sum(each.stat().st_size for each in files)
         except OSError:  # such as a file that a rewrite has just replaced
             return self._applied or _WRITABLE
         least = min(_LEAST_ROOM, wanted // 2)
         self._note(full=room < (1.5 * least if self.full else least))
         # A rewrite copies the data, and starts a new log, for which nothing is allocated yet.
-        can_rewrite = not disk.total or disk.free > stored + wanted
+        can_rewrite = not disk.total or min(disk.free, room) > stored + wanted
         return (_READ_ONLY if self.full else _WRITABLE) | {"auto-aof-rewrite-percentage": "100" if can_rewrite else "0"}
 
     def _note(self, full: bool) -> None:
