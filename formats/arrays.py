@@ -10,11 +10,11 @@ from typing import Literal
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.events import is_two_level
 from hofz.formats.facts import Fact, two_readings
 from hofz.formats.model import ReadOptions, Recording, Track
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _RATE = re.compile(r"(?:fs|sr|srate|sfreq|rate|(?:sampl(?:e|ing)|outputdata)(?:rate|freq(?:uency)?))(?:in)?(?:hz)?")

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import soundfile
 
+from hofz.errors import FormatError
 from hofz.formats import wav_chunks
 from hofz.formats.blocks import Encoder, interleaved, require_real, single_track
 from hofz.formats.clock import parse_iso
 from hofz.formats.model import Output, ReadOptions, Recording, Track, numbered
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _SUBTYPES = {"float32": "FLOAT", "float64": "DOUBLE", "int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32"}

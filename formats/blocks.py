@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.model import Output, Track
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 

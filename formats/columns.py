@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.model import ReadOptions
 from hofz.formats.registry import chosen_positions
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 Role = Literal[

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from hofz.kernels.errors import FormatError
+from hofz.errors import FormatError
 
 Topic = Literal["format", "signals", "time_axis", "rate", "start", "scale", "missing"]
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from hofz.errors import SpecError
 from hofz.formats.facts import Fact
 from hofz.formats.model import ReadOptions
 from hofz.formats.registry import describe, open_recording
-from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.batches import Batches, batch_of
 from hofz.formats.columns import Column
 from hofz.formats.model import ReadOptions
 from hofz.formats.timecolumns import TimeColumns
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 MAX_GROUPS = 4096

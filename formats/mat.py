@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat, matlab, savemat
 
+from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder
 from hofz.formats.clock import iso
 from hofz.formats.conventions import read_tree
@@ -25,7 +26,6 @@ from hofz.formats.model import Output, ReadOptions, Recording
 from hofz.formats.trees.nodes import Array, Edits, Node, Tree, Unreadable, joined, sliced
 from hofz.formats.trees.rewriting import edits_for
 from hofz.kernels.budget import memory_limit, require_memory
-from hofz.kernels.errors import FormatError
 
 _MAX_BYTES = 2**31
 _HEADER_BYTES = 128

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, Protocol, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from hofz.errors import FormatError
 from hofz.formats.facts import Fact, Topic
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 BLOCK_SAMPLES = 1 << 20

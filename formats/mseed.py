@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import pymseed
 
+from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder, gap_blocks, require_real
 from hofz.formats.clock import is_signal_name
 from hofz.formats.model import Channel, Output, ReadOptions, Recording, Track
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _RECORD_SAMPLES = 500  # a record of 4,096 bytes holds this many of any type

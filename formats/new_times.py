@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hofz.errors import FormatError
 from hofz.formats import stamps
 from hofz.formats.timecolumns import TimeColumns
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _UNIT_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}

@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from hofz.errors import FormatError
 from hofz.formats.arrays import (
     as_channels,
     from_channels,
@@ -26,7 +27,6 @@ from hofz.formats.blocks import Encoder, single_track
 from hofz.formats.model import Output, ReadOptions, Recording, Track, numbered
 from hofz.formats.raw import array_reader, write_array
 from hofz.formats.trees.contiguous import Layout
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 

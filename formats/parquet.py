@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hofz.errors import FormatError
 from hofz.formats import stamps
 from hofz.formats.arrays import rate_power
 from hofz.formats.columns import Column
@@ -19,7 +20,6 @@ from hofz.formats.model import BLOCK_SAMPLES, Output, ReadOptions, Recording
 from hofz.formats.table import Table
 from hofz.formats.table_rate import StatedRate
 from hofz.formats.table_rows import output_rows
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _COUNT_NAME = re.compile(r"(?:n|num|number of)?[ _]?(?:samples|rows|points)|(?:sample|row)[ _]?count|npts|length", re.I)

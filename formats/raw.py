@@ -12,9 +12,9 @@ from typing import IO
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder, interleaved, single_track
 from hofz.formats.model import Output, ReadOptions, Recording, Track, numbered
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _BY_ENDING = {".f32": "<f4", ".f64": "<f8", ".s16": "<i2", ".i16": "<i2", ".cf32": "<c8", ".cfile": "<c8"}

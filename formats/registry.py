@@ -11,11 +11,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, cast, get_args
 
+from hofz.errors import FormatError, HofzError, SpecError, StorageError
 from hofz.formats import foreign
 from hofz.formats.clock import iso
 from hofz.formats.facts import Fact, Topic
 from hofz.formats.model import Format, Output, ReadOptions, Recording, Track
-from hofz.kernels.errors import FormatError, HofzError, SpecError, StorageError
 from hofz.kernels.protocol import Host
 
 # format: (module, endings; the first is the one that is written)

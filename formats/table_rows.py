@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hofz.errors import FormatError
 from hofz.formats.batches import Batches, RowCursor, batch_of, joined
 from hofz.formats.blocks import Cursor, Encoder, single_track
 from hofz.formats.columns import Column
@@ -19,7 +20,6 @@ from hofz.formats.events import resample_events
 from hofz.formats.model import BLOCK_SAMPLES, Output, Track
 from hofz.formats.new_times import NewTimes
 from hofz.formats.table import Table
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 Cells = dict[int, list[Any]]  # by column of the source: its arrays in the output, of which complex values make two

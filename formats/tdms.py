@@ -13,6 +13,7 @@ from typing import Any
 import nptdms
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder
 from hofz.formats.conventions import read_tree, waveform
 from hofz.formats.facts import Fact
@@ -20,7 +21,6 @@ from hofz.formats.model import BLOCK_SAMPLES, Output, ReadOptions, Recording, Tr
 from hofz.formats.tdms_samples import Samples
 from hofz.formats.trees.nodes import Array, Node, Tree
 from hofz.formats.trees.rewriting import edits_for
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _SCALING = ("NI_Scal", "NI_Number_Of_Scales")

@@ -17,9 +17,9 @@ from typing import Any
 import nptdms
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.model import Recording
 from hofz.kernels.budget import require_memory
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _LEAD_IN_BYTES = 28

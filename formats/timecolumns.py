@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hofz.errors import FormatError
 from hofz.formats import clock, stamps
 from hofz.formats.batches import Batches, BatchStore
 from hofz.formats.columns import Column
 from hofz.formats.facts import two_readings
 from hofz.formats.model import ReadOptions, Recording
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _PARTS = (

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hofz.kernels.errors import (
+from hofz.errors import (
     AccessError,
     BackendError,
     FormatError,
@@ -12,13 +12,13 @@ from hofz.kernels.errors import (
     SpecError,
     StorageError,
 )
-from hofz.kernels.version import VERSION as __version__
+from hofz.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from hofz.arrays import Stream, convolve, czt, dft, filter, idft, response, ztransform
     from hofz.client import Client, JobError, ServiceError, TransportError
+    from hofz.filters.analysis.response import Response
     from hofz.filters.design import Design, design
-    from hofz.filters.response import Response
     from hofz.formats.loaded import read
 
 __all__ = [
@@ -32,7 +32,7 @@ _HOMES = {
     **dict.fromkeys(["Stream", "convolve", "czt", "dft", "filter", "idft", "response", "ztransform"], "arrays"),
     **dict.fromkeys(["Client", "JobError", "ServiceError", "TransportError"], "client"),
     **dict.fromkeys(["Design", "design"], "filters.design"),
-    "Response": "filters.response",
+    "Response": "filters.analysis.response",
     "read": "formats.loaded",
 }
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import httpx
 
-from hofz.kernels.errors import HofzError, SpecError, StorageError
+from hofz.errors import HofzError, SpecError, StorageError
 
 ENDED = ("succeeded", "failed", "canceled")
 _PASSING = (429, 502, 503, 504)
@@ -58,8 +58,9 @@ class Record(dict[str, Any]):
 
 def _plain(value: Any) -> Any:
     """JSON for the arrays, complex numbers, steps and paths inside a request."""
-    from hofz.filters.fields import to_json
-    from hofz.filters.steps import BaseStep, dump_steps
+    from hofz.filters.steps import dump_steps
+    from hofz.filters.steps.base import BaseStep
+    from hofz.filters.steps.fields import to_json
 
     if isinstance(value, BaseStep):
         return dump_steps([value])[0]
@@ -349,9 +350,9 @@ class Client:
 
         import numpy as np
 
+        from hofz.errors import HofzWarning
         from hofz.filters.steps import parse_steps
         from hofz.inputs import LAST_AXIS, Layout, as_signal, warn_of_short_axis
-        from hofz.kernels.errors import HofzWarning
         from hofz.transfers import run_remotely
 
         with tempfile.TemporaryDirectory() as folder:

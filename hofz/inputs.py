@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hofz.filters.chain import output_dtype
-from hofz.kernels.errors import HofzWarning, SpecError
+from hofz.errors import HofzWarning, SpecError
+from hofz.filters.running.chain import output_dtype
 from hofz.kernels.protocol import Array, Host
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import orjson
 
+from hofz.errors import HofzError, SpecError
 from hofz.jobs import planning, storage, webhooks
 from hofz.jobs.broker import Bell
 from hofz.jobs.ledger import Kind, Ledger, Record, new_id, submission_key
 from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, parse_job
 from hofz.jobs.store import STORED, Deployment
-from hofz.kernels.errors import HofzError, SpecError
 
 _LEDGER_BYTES_PER_FILE = 1000
 _LONGEST_LABEL = 4096

@@ -1,6 +1,6 @@
 """Failures of storage that callers treat apart from the rest."""
 
-from hofz.kernels.errors import StorageError
+from hofz.errors import StorageError
 
 
 class OutageError(StorageError):

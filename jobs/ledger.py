@@ -14,8 +14,8 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from hofz.errors import HofzError, SpecError
 from hofz.jobs.settings import Settings
-from hofz.kernels.errors import HofzError, SpecError
 
 FORMAT_VERSION = 1
 ENDED_CHANNEL = "hofz:ended"

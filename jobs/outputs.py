@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from hofz.errors import SpecError, StorageError
 from hofz.filters.design import Design
 from hofz.filters.steps import dump_steps
 from hofz.formats.model import ReadOptions
@@ -22,8 +23,7 @@ from hofz.jobs import planning, provenance, s3, storage
 from hofz.jobs.failures import OutageError
 from hofz.jobs.reports import MAX_LISTED, shortened
 from hofz.jobs.requests import JobRequest
-from hofz.kernels.errors import SpecError, StorageError
-from hofz.kernels.version import VERSION
+from hofz.version import VERSION
 
 _LARGE = 8 << 20  # bytes of input from which the output is flushed while it grows
 

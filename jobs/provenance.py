@@ -6,8 +6,8 @@ import hashlib
 import json
 from typing import Any, Literal
 
+from hofz.errors import SpecError
 from hofz.jobs import s3, storage
-from hofz.kernels.errors import SpecError
 
 FORMAT_VERSION = 1
 # Raised by each release that corrects a wrong result. Records without one are of revision 1.

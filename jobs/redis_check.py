@@ -7,11 +7,11 @@ from typing import Any
 
 import redis
 
+from hofz.errors import HofzError, SpecError
 from hofz.jobs.broker import QUEUES, celery_app
 from hofz.jobs.ledger import ENDED_CHANNEL, Ledger, connect
 from hofz.jobs.redis_errors import explain, is_refusal
 from hofz.jobs.settings import Settings
-from hofz.kernels.errors import HofzError, SpecError
 
 Command = list[Any]
 _KEY = "hofz:check"

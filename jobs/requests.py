@@ -19,15 +19,17 @@ from pydantic import (
     model_validator,
 )
 
+from hofz.errors import SpecError
+from hofz.filters.analysis.response import MAX_POINTS, Grid
 from hofz.filters.design import Design, design
-from hofz.filters.fields import Model, Positive, Real, Whole, from_json, numbers, to_json, validated
-from hofz.filters.response import MAX_POINTS, Grid
-from hofz.filters.steps import Gain, Gaps, Steps
+from hofz.filters.designing.costs import DesignCost
+from hofz.filters.running.chain import Gaps
+from hofz.filters.steps import Steps, design_cost
+from hofz.filters.steps.base import Gain
+from hofz.filters.steps.fields import Model, Positive, Real, Whole, from_json, numbers, to_json, validated
 from hofz.formats.model import MAX_CHANNELS, ReadOptions, SampleType
 from hofz.formats.registry import ending_for
-from hofz.jobs.design_costs import DesignCost, design_cost
 from hofz.kernels import BackendName
-from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 
 MAX_GIVEN_POINTS = 1 << 22

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from hofz.filters.chain import output_dtype
-from hofz.filters.coefficients import Mean, Recursive, Taps
+from hofz.errors import SpecError
+from hofz.filters.analysis.response import Grid
 from hofz.filters.design import Design, cached_design
-from hofz.filters.response import Grid
+from hofz.filters.designing.coefficients import Mean, Recursive, Taps
+from hofz.filters.designing.costs import DesignCost
+from hofz.filters.running.chain import output_dtype
+from hofz.filters.steps import design_cost
 from hofz.formats.model import Output, Recording, Track
-from hofz.jobs.design_costs import DesignCost, design_cost
 from hofz.jobs.requests import FilterJob
 from hofz.jobs.track_designs import designs_for
 from hofz.kernels.budget import require_memory
-from hofz.kernels.errors import SpecError
 
 MAX_TERMS = 2 * 10**13  # of sums that a job evaluates point by point: a few hours on one core
 _FFT_TAPS = 1024  # from here on, a response on an even grid is an FFT

@@ -10,8 +10,8 @@ from urllib.parse import parse_qsl, quote, urlencode
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from hofz.errors import SpecError
 from hofz.kernels import BackendName
-from hofz.kernels.errors import SpecError
 
 
 def _items(value: Any) -> Any:

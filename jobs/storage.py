@@ -18,11 +18,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hofz.errors import AccessError, HofzError, StorageError
 from hofz.formats.registry import companions
 from hofz.jobs import s3
 from hofz.jobs.failures import DiskFullError
 from hofz.jobs.reserve import Reserve
-from hofz.kernels.errors import AccessError, HofzError, StorageError
 
 _SAMPLED = 1 << 16
 

@@ -9,7 +9,7 @@ import ipaddress
 import socket
 from urllib.parse import urlsplit
 
-from hofz.kernels.errors import AccessError, SpecError
+from hofz.errors import AccessError, SpecError
 
 
 def _networks(allowed: list[str]) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cache
 from typing import TYPE_CHECKING, Literal
 
-from hofz.kernels.errors import BackendError, SpecError
+from hofz.errors import BackendError, SpecError
 
 if TYPE_CHECKING:
     from hofz.kernels.protocol import Backend

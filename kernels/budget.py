@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from hofz.kernels.errors import SpecError
+from hofz.errors import SpecError
 
 VARIABLE = "HOFZ_JOB_MEMORY_BYTES"
 

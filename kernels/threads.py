@@ -17,7 +17,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
-from hofz.kernels.errors import SpecError
+from hofz.errors import SpecError
 
 T = TypeVar("T")
 _WORK_PER_THREAD = 100_000  # samples; below this, waking a thread costs more than it saves

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hofz.kernels.cpu.jit import helper, kernel
+from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host
 
 _FORGOTTEN = 1e-24

@@ -20,8 +20,8 @@ from fastapi.responses import StreamingResponse
 from pydantic import TypeAdapter, ValidationError
 from starlette.concurrency import run_in_threadpool
 
+from hofz.filters.designing.costs import DesignCost
 from hofz.jobs import redis_errors
-from hofz.jobs.design_costs import DesignCost
 from hofz.jobs.desk import Desk, NotFoundError
 from hofz.jobs.ledger import ENDED_CHANNEL, Kind, Ledger, Record, RedisError
 from hofz.jobs.requests import Submission

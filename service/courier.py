@@ -9,12 +9,12 @@ import time
 
 import httpx
 
+from hofz.errors import HofzError
 from hofz.jobs import logs, webhooks
 from hofz.jobs.ledger import Ledger, Record
 from hofz.jobs.redis_errors import reported
 from hofz.jobs.settings import Settings
 from hofz.jobs.views import batch_view, job_view
-from hofz.kernels.errors import HofzError
 
 BACKOFF_SECONDS = (1, 2, 5, 15, 60, 300, 1800, 7200, 21_600, 43_200)
 _TIMEOUT_SECONDS = 5

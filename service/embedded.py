@@ -19,9 +19,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from hofz.errors import StorageError
 from hofz.jobs import logs
 from hofz.jobs.ledger import RedisError, connect
-from hofz.kernels.errors import StorageError
 from hofz.service.processes import Child
 
 _MOST_AHEAD, _LEAST_ROOM, _SMALLEST_STEP = 64 << 20, 1 << 20, 32 << 10  # bytes

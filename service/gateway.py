@@ -22,12 +22,12 @@ from hofz.jobs.ledger import Ledger
 from hofz.jobs.requests import job_adapter
 from hofz.jobs.settings import Settings
 from hofz.jobs.store import Deployment, Store
-from hofz.kernels.version import VERSION
 from hofz.service import batches, designs, files, health, jobs, openapi, page, problems, upkeep
 from hofz.service.access import Guard
 from hofz.service.context import Context
 from hofz.service.courier import Courier
 from hofz.service.proxy import Forwarded, checked_prefix
+from hofz.version import VERSION
 
 
 def create_app(settings: Settings) -> FastAPI:

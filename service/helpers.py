@@ -15,8 +15,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from hofz.errors import HofzError, SpecError
 from hofz.kernels.budget import memory_limit
-from hofz.kernels.errors import HofzError, SpecError
 
 T = TypeVar("T")
 _LENGTH_BYTES = 8

@@ -15,12 +15,12 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from hofz.filters.fields import describe
+from hofz.errors import AccessError, HofzError
+from hofz.filters.steps.fields import describe
 from hofz.jobs import logs, redis_errors
 from hofz.jobs.desk import ConflictError, NotFoundError, QueueFullError
 from hofz.jobs.failures import DiskFullError, OutageError
 from hofz.jobs.ledger import RedisError
-from hofz.kernels.errors import AccessError, HofzError
 from hofz.service.helpers import BusyError
 
 MEDIA_TYPE = "application/problem+json"

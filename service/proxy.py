@@ -9,7 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from hofz.kernels.errors import SpecError
+from hofz.errors import SpecError
 
 # Nothing here can leave the site ("//host", "/..") or end a header.
 _PREFIX = re.compile(r"(/(?!\.\.?(/|$))[\w.~-]+)*", re.ASCII)

@@ -7,10 +7,10 @@ import time
 
 import orjson
 
+from hofz.filters.analysis.response import Grid
+from hofz.filters.analysis.summary import summary
 from hofz.filters.design import design
-from hofz.filters.response import Grid
 from hofz.filters.steps import Step
-from hofz.filters.summary import summary
 from hofz.jobs import planning
 from hofz.jobs.dry_run import dry_run
 from hofz.jobs.requests import BatchRequest

@@ -17,13 +17,13 @@ from types import FrameType
 
 from pydantic import SecretStr
 
+from hofz.errors import BackendError, HofzError, SpecError, StorageError
 from hofz.jobs import logs, redis_check, shares, storage, webhooks
 from hofz.jobs.broker import QUEUES
 from hofz.jobs.ledger import Ledger, RedisError, new_id
 from hofz.jobs.redis_errors import explain, is_full, is_refusal, report, reported
 from hofz.jobs.settings import SHARED_SETTINGS, Settings, is_loopback
 from hofz.jobs.store import Deployment, Store
-from hofz.kernels.errors import BackendError, HofzError, SpecError, StorageError
 from hofz.kernels.threads import usable_cpus
 from hofz.service import gateways
 from hofz.service.embedded import EmbeddedValkey

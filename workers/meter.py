@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
+from hofz.errors import HofzError
 from hofz.jobs.reserve import Reserve
-from hofz.kernels.errors import HofzError
 from hofz.kernels.protocol import Host
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from celery.exceptions import Ignore
 from kombu.utils import json
 
+from hofz.errors import HofzError
 from hofz.jobs import cancellations, logs
 from hofz.jobs.desk import Desk
 from hofz.jobs.failures import DiskFullError, OutageError
@@ -22,7 +23,6 @@ from hofz.jobs.redis_errors import retry
 from hofz.jobs.requests import parse_job
 from hofz.jobs.store import STORED
 from hofz.jobs.views import job_view
-from hofz.kernels.errors import HofzError
 from hofz.workers.worker import Worker
 
 _RETRY_SECONDS = 5

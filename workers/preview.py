@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hofz.filters.fields import to_json
+from hofz.filters.steps.fields import to_json
 from hofz.formats.blocks import Cursor
 from hofz.formats.model import BLOCK_SAMPLES, Recording, Track
 from hofz.formats.registry import describe

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import httpx
 
+from hofz.errors import StorageError
 from hofz.jobs import storage
 from hofz.jobs.failures import DiskFullError, OutageError
 from hofz.jobs.ledger import Record
-from hofz.kernels.errors import StorageError
 from hofz.workers.meter import Meter
 
 _PASSING_STATUSES = (408, 429, 502, 503, 504)

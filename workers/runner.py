@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import orjson
 
-from hofz.filters.chain import output_dtype, with_smaller_blocks
-from hofz.filters.fields import to_json
-from hofz.filters.response import Response
+from hofz.errors import SpecError
+from hofz.filters.analysis.response import Response
+from hofz.filters.running.chain import output_dtype, with_smaller_blocks
+from hofz.filters.steps.fields import to_json
 from hofz.formats import registry
 from hofz.formats.blocks import single_track
 from hofz.formats.model import Channel, Output, Recording, Track, numbered
 from hofz.jobs import requests, run_costs
 from hofz.jobs.outputs import Outcome
 from hofz.kernels.budget import require_memory
-from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers import spectra
 from hofz.workers.meter import Meter
@@ -203,15 +203,18 @@ def _response(request: requests.ResponseJob, target: Path | None, bench: Bench, 
     assert target
     as_npy = target.suffix.lower() == ".npy"
     block_points = (bench.block_samples if as_npy else max(bench.block_samples // len(responses), 2048)) // 2
-    terms = {plan: run_costs.response_terms(plan, grid, block_points) for plan in outcome.designs}
+    terms = {
+        each: run_costs.response_terms(plan, grid, block_points)
+        for each, plan in zip(responses, outcome.designs, strict=True)
+    }
     run_costs.require_terms(
-        grid.n * sum(sum(terms[plan]) for plan in outcome.designs),
+        grid.n * sum(map(sum, terms.values())),
         f"n: the response at {grid.n:,} points",
         "Use fewer points, or the even grid from 0 Hz, on which long filters are quick.",
     )
 
     def values(response: Response, quantity: str = request.quantity) -> Iterator[Host]:
-        direct_terms, by_fft = terms[response.design]
+        direct_terms, by_fft = terms[response]
         points = block_points if by_fft else min(block_points, int(_BLOCK_TERMS / max(direct_terms, 1)))
         return meter.watch("compute", (block[None] for block in response.blocks(quantity, points)))
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hofz.errors import HofzError
 from hofz.filters.design import Design
 from hofz.formats.blocks import Cursor, gap_blocks
 from hofz.formats.model import Recording, Track
@@ -20,7 +21,6 @@ from hofz.jobs.failures import OutageError
 from hofz.jobs.outputs import Outcome, series_identity
 from hofz.jobs.requests import FilterJob
 from hofz.jobs.run_costs import affordable_designs
-from hofz.kernels.errors import HofzError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers.meter import Meter
 from hofz.workers.runner import write_tracks

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from hofz.filters import transforms
-from hofz.filters.chain import output_dtype
+from hofz.errors import SpecError
+from hofz.filters.running import transforms
+from hofz.filters.running.chain import output_dtype
 from hofz.formats.model import Track, numbered
 from hofz.jobs.requests import DftJob, ZTransformJob
 from hofz.jobs.run_costs import fft_bytes, require_terms
 from hofz.kernels.budget import require_memory
-from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Host
 from hofz.workers.tracks import Bench
 

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from hofz.errors import DeviceLostError, HofzError
 from hofz.jobs import logs
 from hofz.jobs.failures import OutageError
 from hofz.jobs.ledger import Record
-from hofz.kernels.errors import DeviceLostError, HofzError
 from hofz.workers.attempt import Attempt
 from hofz.workers.meter import Meter
 

@@ -8,15 +8,15 @@ from itertools import chain
 
 import numpy as np
 
-from hofz.filters import transforms
-from hofz.filters.chain import Chain, output_dtype
+from hofz.errors import SpecError
 from hofz.filters.design import Design
-from hofz.filters.startup import StartupWatch
+from hofz.filters.running import transforms
+from hofz.filters.running.chain import Chain, output_dtype
+from hofz.filters.running.startup import StartupWatch
 from hofz.formats.blocks import Cursor
 from hofz.formats.events import resample_events
 from hofz.formats.model import Recording, Track
 from hofz.jobs.track_designs import filtering_text, resampling_only
-from hofz.kernels.errors import SpecError
 from hofz.kernels.protocol import Backend, Host
 from hofz.workers.meter import Meter
 

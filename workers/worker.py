@@ -19,6 +19,7 @@ from typing import Any
 
 import orjson
 
+from hofz.errors import DeviceLostError
 from hofz.jobs import logs, storage
 from hofz.jobs.broker import QUEUES, Bell
 from hofz.jobs.ledger import Claim, Ledger, Record, new_id
@@ -29,9 +30,8 @@ from hofz.jobs.shares import ShareMissingError, Shares
 from hofz.jobs.store import Deployment
 from hofz.kernels import choose_backend, get_backend
 from hofz.kernels.cuda.probe import probe
-from hofz.kernels.errors import DeviceLostError
 from hofz.kernels.threads import usable_cpus
-from hofz.kernels.version import VERSION
+from hofz.version import VERSION
 from hofz.workers.attempt import Attempt
 from hofz.workers.meter import Stopped
 from hofz.workers.series import Series

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.conventions import cf_values
 from hofz.formats.conventions.naming import is_flag_name, start_near, time_vector_of, unit_of, with_counters_carried
@@ -19,7 +20,6 @@ from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.trees.nodes import Array, Edits, Entry, Tree, joined
 from hofz.formats.trees.rates import Rate, RateFinder
 from hofz.formats.trees.series import Change, Follower, Role, Series, TimeVector
-from hofz.kernels.errors import FormatError
 
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
 _POSITION_UNIT = re.compile(r"degrees?_?(?:north|east|N|E)")

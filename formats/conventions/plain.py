@@ -9,6 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.arrays import (
     as_channels,
@@ -26,7 +27,6 @@ from hofz.formats.trees.nodes import Array, Edits, Tree, joined, texts
 from hofz.formats.trees.rates import RateFinder
 from hofz.formats.trees.series import Change, Follower, Role, Series, TimeVector
 from hofz.formats.trees.tracks import shown
-from hofz.kernels.errors import FormatError
 
 _MIN_RIVAL_LENGTH = 100  # anything shorter is taken for settings, and passed over without a word
 _SAMPLE_POSITIONS = re.compile(r"latenc|onset|sample|ind(?:ex|ices)|idx|marker|event", re.IGNORECASE)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.conventions import naming
 from hofz.formats.model import ReadOptions, Recording
@@ -14,7 +15,6 @@ from hofz.formats.trees.coding import linear
 from hofz.formats.trees.nodes import Array, Edits, Entry, Tree
 from hofz.formats.trees.rates import Rate
 from hofz.formats.trees.series import Change, Series, Start, TimeVector, defined_by
-from hofz.kernels.errors import FormatError
 
 _SAMPLES = re.compile(r"(?P<recording>nirs\d*)/(?P<kind>data|aux)\d*/dataTimeSeries")
 

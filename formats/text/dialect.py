@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.facts import two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.text.cells import MISSING, decimal_evidence, kind_of
-from hofz.kernels.errors import FormatError
 
 SPACE = " "  # any run of blanks
 DAMAGED_UTF8 = "utf-8 with stray bytes"

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.batches import batch_of
 from hofz.formats.model import ReadOptions, Recording
@@ -20,7 +21,6 @@ from hofz.formats.text.cells import to_numbers
 from hofz.formats.text.dialect import SPACE, Dialect, encodings, is_comment, records, sniff
 from hofz.formats.text.header import read_header
 from hofz.formats.text.heading import TextLayout
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _CHUNK = 1 << 21  # characters

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.facts import Fact
 from hofz.formats.trees.nodes import Entry
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 

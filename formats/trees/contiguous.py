@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from hofz.kernels.errors import FormatError
+from hofz.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _SPAN_BYTES = 1 << 22

@@ -10,9 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats.trees.nodes import Array, Node, Tree, Unreadable, along, joined, scalar
 from hofz.kernels.budget import require_memory
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _MAX_CELLS = 100_000

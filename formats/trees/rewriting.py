@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.arrays import from_channels, with_straight_ramps
 from hofz.formats.blocks import Encoder
@@ -18,7 +19,6 @@ from hofz.formats.trees.nodes import NUMBER, Array, Edits, Entry, NewArray, Tree
 from hofz.formats.trees.rates import Rate, RateFinder
 from hofz.formats.trees.series import Change, Follower, Series, TimeVector
 from hofz.formats.trees.tracks import Origin
-from hofz.kernels.errors import FormatError
 from hofz.kernels.protocol import Host
 
 _COUNT = re.compile(

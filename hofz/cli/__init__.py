@@ -9,7 +9,7 @@ import sys
 from importlib import import_module
 
 from hofz.cli.parser import build_parser
-from hofz.kernels.errors import HofzError, SpecError
+from hofz.errors import HofzError, SpecError
 
 
 def _interrupt(*_: object) -> None:

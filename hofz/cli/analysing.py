@@ -11,11 +11,11 @@ import numpy as np
 import hofz
 from hofz.cli.options import load_json, reading, recipe
 from hofz.cli.running import describe_filter, run_job, warn
-from hofz.filters.fields import to_json
-from hofz.filters.response import Grid, Response
-from hofz.filters.summary import summary
+from hofz.errors import SpecError
+from hofz.filters.analysis.response import Grid, Response
+from hofz.filters.analysis.summary import summary
+from hofz.filters.steps.fields import to_json
 from hofz.kernels import get_backend
-from hofz.kernels.errors import SpecError
 
 _ROWS = 17
 _SHOWN_POINTS = 1 << 16
@@ -29,9 +29,9 @@ def response(options: Namespace) -> None:
         raise SpecError("--bank: is saved with -o, and takes no other steps, --plot or --json.")
     filters = {"bank": load_json(options.bank, "--bank")} if options.bank else {"steps": recipe(options)["steps"]}
     if options.plot:
-        from hofz.filters import plots
+        from hofz.filters.analysis import figures, plots
 
-        plots.check_path(options.plot)
+        figures.check_path(options.plot)
     if options.output:
         run_job(
             options,
@@ -46,7 +46,7 @@ def response(options: Namespace) -> None:
     result = Response(plan, grid, get_backend("numpy" if options.backend == "auto" else options.backend))
     warn([] if options.output else plan.warnings)
     if options.plot:
-        plots.save(
+        figures.save(
             plots.design_figure(plan, None if fields["n"] == 512 and grid.period == 1024 else result), options.plot
         )
     if options.json:

@@ -16,13 +16,13 @@ from typing import Any
 from hofz.cli.failures import Failure, by_cause
 from hofz.cli.options import reading, recipe
 from hofz.cli.running import client_for, describe_filter, progress_bar, run_job, warn
+from hofz.errors import BackendError, HofzError, SpecError
 from hofz.formats.registry import ending_for, format_for, with_ending
 from hofz.jobs import planning, storage
 from hofz.jobs.dry_run import dry_run
 from hofz.jobs.outputs import Outcome, Placement
 from hofz.jobs.requests import BatchRequest, checked_design, parse_batch
 from hofz.kernels import get_backend
-from hofz.kernels.errors import BackendError, HofzError, SpecError
 from hofz.transfers import run_remotely
 from hofz.workers import runner
 from hofz.workers.meter import Meter
@@ -62,7 +62,7 @@ def filter_files(options: Namespace) -> int:
     if options.dry_run:
         return _print_dry_run(options, dry_run(_batch_request(options, request), [(source, target)], storage.Access()))
     if options.plot:
-        from hofz.filters.plots import check_path
+        from hofz.filters.analysis.figures import check_path
 
         check_path(options.plot)
     outcome = run_job(options, request, {"input": source}, target)
@@ -87,7 +87,8 @@ def filter_files(options: Namespace) -> int:
 
 
 def _plot(source: str, target: str, read: dict[str, Any], fs: float | None, path: str) -> None:
-    from hofz.filters.plots import comparison_figure, save
+    from hofz.filters.analysis.figures import save
+    from hofz.filters.analysis.plots import comparison_figure
     from hofz.transfers import with_uris
 
     def traces(uri: str, options: dict[str, Any]) -> list[dict[str, Any]]:

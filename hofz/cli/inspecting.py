@@ -11,8 +11,8 @@ from importlib import metadata
 from typing import Any
 
 import hofz
+from hofz.errors import SpecError
 from hofz.kernels import choose_backend, get_backend
-from hofz.kernels.errors import SpecError
 
 
 def printable(value: Any) -> str:
@@ -31,7 +31,7 @@ def info(options: Namespace) -> None:
     from pydantic import TypeAdapter
 
     from hofz.cli.options import reading
-    from hofz.filters.fields import validated
+    from hofz.filters.steps.fields import validated
     from hofz.formats.model import ReadOptions
     from hofz.formats.registry import describe, open_recording
     from hofz.jobs import storage

@@ -10,7 +10,7 @@ from typing import Any
 
 from hofz.cli.inspecting import print_table
 from hofz.client import Client, Record
-from hofz.kernels.errors import SpecError, StorageError
+from hofz.errors import SpecError, StorageError
 
 
 def _row(record: Record) -> tuple[Any, ...]:

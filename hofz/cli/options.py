@@ -7,9 +7,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from hofz.errors import SpecError
 from hofz.formats.model import ReadOptions
 from hofz.jobs import provenance, storage
-from hofz.kernels.errors import SpecError
 
 _FIELDS = {
     "lowpass": ("cutoff_hz",),

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from hofz.kernels import BackendName
-from hofz.kernels.version import VERSION
+from hofz.version import VERSION
 
 BACKENDS = get_args(BackendName)
 

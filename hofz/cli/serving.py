@@ -7,10 +7,10 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from hofz.errors import HofzError
 from hofz.jobs.ledger import Ledger, RedisError
 from hofz.jobs.redis_errors import explain
 from hofz.jobs.settings import Settings
-from hofz.kernels.errors import HofzError
 from hofz.service.supervisor import Supervisor
 
 

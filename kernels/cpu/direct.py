@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hofz.kernels.cpu.jit import kernel
 from hofz.kernels.cpu.levels import direct_condition
 from hofz.kernels.cpu.memory import flattened, read_only, window
 from hofz.kernels.cpu.simd import REGISTER, lanes, load, magnitude, pointer, shifted, splat, stack, store, total
 from hofz.kernels.doubts import TINY
+from hofz.kernels.jit import kernel
 from hofz.kernels.protocol import Host, Sensitivity, Span
 from hofz.kernels.threads import spread
 

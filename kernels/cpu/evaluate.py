@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hofz.kernels.cpu.jit import helper, kernel
 from hofz.kernels.cpu.memory import read_only
 from hofz.kernels.cpu.simd import load, magnitude, pointer, rounded, shifted, splat, stack, store
+from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host
 from hofz.kernels.tables import half_angle_form
 from hofz.kernels.threads import spread

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hofz.kernels.cpu.jit import helper
 from hofz.kernels.cpu.simd import REGISTER, lanes, load, magnitude, total
 from hofz.kernels.doubts import TINY
+from hofz.kernels.jit import helper
 
 
 @helper

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike
 
-from hofz.kernels.cpu.jit import helper, kernel
 from hofz.kernels.cpu.simd import lanes, load, pointer, shifted, total
+from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host, Runs
 from hofz.kernels.threads import spread
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from hofz.kernels import doubts
 from hofz.kernels.cpu.direct import Chunked, in_chunks
-from hofz.kernels.cpu.jit import helper, kernel
 from hofz.kernels.cpu.levels import fft_condition, quietest_level
 from hofz.kernels.cpu.memory import window
 from hofz.kernels.cpu.simd import (
@@ -34,6 +33,7 @@ from hofz.kernels.cpu.simd import (
     store,
 )
 from hofz.kernels.doubts import SILENT
+from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host, Sensitivity, Span
 
 _POINT = 2 * REGISTER  # bytes: the real parts of all lanes, then the imaginary parts

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hofz.kernels import transition
-from hofz.kernels.cpu.jit import helper, kernel
 from hofz.kernels.cpu.memory import flattened, read_only
 from hofz.kernels.cpu.simd import (
     REGISTER,
@@ -25,6 +24,7 @@ from hofz.kernels.cpu.simd import (
     store,
     zero_below,
 )
+from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host
 from hofz.kernels.tables import TableCache
 from hofz.kernels.threads import spread, threads_for

@@ -10,10 +10,10 @@ import numpy as np
 from cupy.cuda import cufft
 from numpy.typing import DTypeLike
 
+from hofz.errors import DeviceLostError
 from hofz.kernels.cuda import convolution, recursive, transfers
 from hofz.kernels.cuda.launch import launch, table, tables
 from hofz.kernels.doubts import find_doubts, largest_condition
-from hofz.kernels.errors import DeviceLostError
 from hofz.kernels.portable import PortableOperations
 from hofz.kernels.protocol import Array, Doubts, Host, Sensitivity, Span
 from hofz.kernels.tables import half_angle_form

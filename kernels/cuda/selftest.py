@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hofz.kernels.errors import BackendError
+from hofz.errors import BackendError
 from hofz.kernels.plain import NumpyBackend
 from hofz.kernels.protocol import Array, Backend, Host, Runs, Span
 

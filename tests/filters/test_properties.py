@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hofz
-from hofz.filters import spool
+from hofz.filters.running import spool
 
 pytestmark = pytest.mark.filterwarnings("ignore::hofz.HofzWarning")
 

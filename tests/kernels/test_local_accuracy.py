@@ -119,7 +119,7 @@ def test_overloads_among_gaps_and_in_complex_signals(backend, rng, phase):
 @pytest.mark.parametrize("num_taps", [31, 255, 4095])
 @pytest.mark.parametrize("cutoff", [0.002, 0.2])
 def test_ordinary_data_is_not_computed_twice(backend, rng, monkeypatch, num_taps, cutoff):
-    monkeypatch.setattr("hofz.filters.convolution._repaired", lambda *_: pytest.fail("it was doubted"))
+    monkeypatch.setattr("hofz.filters.running.convolution._repaired", lambda *_: pytest.fail("it was doubted"))
     x = rng.standard_normal(200_000) + np.sin(np.arange(200_000) / 50)
     for dtype in TOLERANCE:
         for phase in ("causal", "centered", "zero"):

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import signal
 from stack import LOWPASS, Process, Stack, free_port, write_wav
 
+from hofz.errors import StorageError
 from hofz.jobs import s3
 from hofz.jobs.failures import OutageError
-from hofz.kernels.errors import StorageError
 
 SOS = signal.butter(4, 1000, fs=8000, output="sos")
 NAMES = ["a.wav", "x/b.wav", "x/y z/ü[1].wav"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hofz.filters.coefficients import Recursive
+from hofz.filters.designing.coefficients import Recursive
 
 WIDE = np.clongdouble
 

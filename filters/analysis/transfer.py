@@ -1,0 +1,117 @@
+"""A plan as a transfer function: its forms, its responses and its report."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from hofz.errors import SpecError
+from hofz.filters.analysis.response import Response
+from hofz.filters.analysis.stage_report import stage_report
+from hofz.filters.analysis.time_response import response_in_time
+from hofz.filters.designing.coefficients import sections_of
+from hofz.filters.designing.limits import MAX_TAPS
+from hofz.filters.designing.plan import Plan
+from hofz.filters.designing.roots import MAX_DEGREE, REFINED_DEGREE, degree_to_solve, roots
+from hofz.filters.steps.fields import to_json
+from hofz.kernels.protocol import Host
+
+
+class TransferFunction(Plan):
+    """Coefficients, poles and zeros are those of one pass."""
+
+    @property
+    def taps(self) -> Host | None:
+        """The taps of the whole chain; None if it has feedback or more than one rate."""
+        return None if self._recursive or not self.one_rate else self.ba[0]
+
+    @property
+    def sos(self) -> Host | None:
+        """The chain as second-order sections; None if it has no feedback, or a part too long to factor."""
+        ratios = [ratio for stage in self.stages for ratio in stage.coefficients.ratios]
+        if not self._recursive or not self.one_rate or any(len(b) > 4 * REFINED_DEGREE for b, _ in ratios):
+            return None
+        return np.vstack([sections_of(b, a) for b, a in ratios])
+
+    @property
+    def ba(self) -> tuple[Host, Host]:
+        """The chain multiplied out. At high orders this form loses accuracy and may turn unstable: prefer `sos`."""
+        from scipy import signal
+
+        if not self.one_rate:
+            raise SpecError("steps: a chain that resamples has no single transfer function. See its stages.")
+        ratios = [(b / stage.up, a) for stage in self.stages for b, a in stage.coefficients.ratios]
+        b, a = (reduce(signal.convolve, parts).copy() for parts in zip(*ratios, strict=True))
+        while self._recursive and min(len(b), len(a)) > 1 and b[-1] == a[-1] == 0:
+            b, a = b[:-1], a[:-1]
+        return b, a
+
+    @property
+    def zeros(self) -> Host:
+        """The zeros of H(z) other than 0 and infinity."""
+        numerators = [b for stage in self.stages for b, _ in stage.coefficients.ratios]
+        if (degree := max(map(degree_to_solve, numerators))) > 4 * MAX_DEGREE:
+            raise SpecError(f"steps: {degree:,} zeros are too many to find; the limit is {4 * MAX_DEGREE:,}.")
+        return np.concatenate([roots(b) for b in numerators])
+
+    @property
+    def poles(self) -> Host:
+        """The poles of H(z) other than 0."""
+        return np.concatenate([np.empty(0, complex), *(part.poles for part in self._recursive)])
+
+    @property
+    def gain(self) -> complex | float:
+        """k in H(z) = k z^-d prod(1 - zero/z) / prod(1 - pole/z)."""
+        first = [b[np.argmax(b != 0)].item() for stage in self.stages for b, _ in stage.coefficients.ratios]
+        return math.prod(first, start=1.0) / self.rate_ratio[0]
+
+    def impulse_response(self, n: int = 256) -> Host:
+        """The first n outputs for an impulse. With zero or centred phase, n outputs around it, the impulse at n//2."""
+        return response_in_time(self, n, step=False)
+
+    def step_response(self, n: int = 256) -> Host:
+        """As `impulse_response`, for a unit step."""
+        return response_in_time(self, n, step=True)
+
+    @cached_property
+    def cutoff_gain_db(self) -> dict[float, float]:
+        """The gain of the whole chain, as applied, at each cutoff frequency."""
+        marks = sorted({hz for stage in self.stages for hz in stage.cutoffs_hz})
+        return dict(zip(marks, Response.at(self, marks).magnitude_db.tolist(), strict=True)) if marks else {}
+
+    @property
+    def delay_samples(self) -> float:
+        """The group delay, as applied, where the chain passes best, in input samples."""
+        return self._delay[1]
+
+    @cached_property
+    def _delay(self) -> tuple[float, float]:
+        fs, marks = self.fs or 1.0, sorted(hz for stage in self.stages for hz in stage.cutoffs_hz)
+        middles = np.sqrt(np.multiply(marks[1:], marks[:-1]))
+        candidates = Response.at(self, np.concatenate([[0], middles, np.linspace(fs / 2, 0, 16, endpoint=False)]))
+        level = np.nan_to_num(candidates.magnitude_db, nan=-np.inf, posinf=-np.inf)
+        best = float(candidates.freqs_hz[np.argmax(level >= level.max() - 1.5)])
+        return best, float(Response.at(self, [best]).group_delay[0])
+
+    def report(self, max_taps: int = MAX_TAPS) -> dict[str, Any]:
+        """The filter really applied, as JSON. Longer taps than `max_taps` are only counted.
+
+        `delay_samples` counts input samples and `edge_samples` outputs; `delay_s` and `edge_s` are both in seconds.
+        """
+        delay_hz, delay = self._delay
+        return {
+            "fs": self.fs,
+            "output_fs": self.output_fs,
+            "stable": self.stable,
+            "stages": [stage_report(stage, max_taps) for stage in self.stages],
+            "cutoffs": [{"freq_hz": hz, "gain_db": to_json(max(db, -400))} for hz, db in self.cutoff_gain_db.items()],
+            "delay_samples": to_json(delay),
+            "delay_s": to_json(delay / self.fs) if self.fs else None,
+            "delay_at_hz": delay_hz,
+            "edge_samples": self.edge_samples,
+            "edge_s": self.edge_samples / self.output_fs if self.output_fs and self.edge_samples is not None else None,
+            "warnings": self.warnings,
+        }

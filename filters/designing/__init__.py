@@ -1,0 +1,1 @@
+"""From numbers to coefficients and stages. Nothing here knows of requests or signals."""

@@ -1,0 +1,166 @@
+"""FIR sums for any signal and taps, with errors that are small beside the local output.
+
+The back end's fastest route runs first, and names the outputs that it cannot vouch for (kernels/doubts.py). Those are
+made again in float64 and, if that is not enough, with the loud samples kept apart from the quiet ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hofz.filters.designing.coefficients import Finite, Mean, Taps
+from hofz.kernels.protocol import Array, Backend, Doubts, Host, Runs, Span
+
+Route: TypeAlias = Callable[[Array, Span], Array]
+
+_SHORT_MEAN = 16  # up to here the direct sum is faster
+_FLOAT32_NORM = 1.2  # rounding errors grow with the norm of the taps
+_FLOAT32_BRANCH = 1024  # and with the length of a polyphase branch
+_QUIET = 1e-5  # of a row's peak: the share below which samples go into an FFT of their own
+_SPIKES_A_ROW = 128  # up to here, loud samples are added one by one
+
+
+def split_parts(backend: Backend, z: Array, axis: int = 0) -> Array:
+    """The real parts, then the imaginary parts: this is how complex data meets the real kernels."""
+    return backend.xp.concatenate([z.real, z.imag], axis=axis)
+
+
+def joined_parts(backend: Backend, parts: Array, dtype: Any, axis: int = 0) -> Array:
+    re, im = backend.xp.split(parts, 2, axis=axis)
+    return (re + 1j * im).astype(dtype, copy=False)
+
+
+def fir_sums(backend: Backend, x: Array, weights: Finite, span: Span) -> Array:
+    """`Backend.convolve` for any signal and taps, to the promised accuracy."""
+    if isinstance(weights, Mean):
+        if weights.window > max(_SHORT_MEAN, 2 * (span.start + span.count)) and span.start + span.count <= x.shape[1]:
+            # The window reaches far before the start: average what it covers, then add the rest at its level.
+            covered = span.start + span.count
+            share, inner = covered / weights.window, fir_sums(backend, x, Mean(covered), span)
+            return (inner * share + span.before[:, None] * (1 - share)).astype(x.dtype)
+        if weights.window > _SHORT_MEAN and x.dtype.kind == "f":
+            return backend.moving_mean(x, weights.window, span)
+    if x.dtype.kind == "c":
+        parts = split_parts(backend, x)
+        span = replace(span, before=split_parts(backend, span.before), after=split_parts(backend, span.after))
+        if not weights.is_complex:
+            return joined_parts(backend, fir_sums(backend, parts, weights, span), x.dtype)
+        wide, taps = parts.astype(np.float64), weights.taps
+        re, im = (
+            joined_parts(backend, fir_sums(backend, wide, Taps(h), span), complex) for h in (taps.real, taps.imag)
+        )
+        return (re + 1j * im).astype(x.dtype)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        weights, span = _folded(weights if isinstance(weights, Taps) else Taps(weights.taps), x.shape[1], span)
+        return (
+            _in_float64(backend, x, weights, span) if x.dtype == np.float64 else _in_float32(backend, x, weights, span)
+        )
+
+
+def _folded(weights: Taps, samples: int, span: Span) -> tuple[Taps, Span]:
+    """Taps that only ever meet the constant levels beyond the ends act as one, so short signals stay cheap."""
+    taps = weights.taps
+    first, last = max(span.start - samples, 0), min(span.start + span.count, len(taps) - 1)
+    if span.up > 1 or span.down > 1 or first >= last or 2 * (last - first) >= len(taps):
+        return weights, span
+    folded = taps[first : last + 1].copy()
+    folded[0], folded[-1] = taps[: first + 1].sum(), taps[last:].sum()
+    return Taps(folded), replace(span, start=span.start - first)
+
+
+def _in_float32(backend: Backend, x: Array, weights: Taps, span: Span) -> Array:
+    def widened(x: Array, span: Span) -> Array:
+        return _in_float64(backend, backend.rows(x, np.float64), weights, span)
+
+    sensitivity, resamples = weights.sensitivity(span.up, span.down), span.up > 1 or span.down > 1
+    # In a short record, large outputs at the ends could hide small ones in every tile.
+    judgeable = span.count >= 4 * sensitivity.tile and x.shape[1] * span.up >= 2 * weights.order + 4 * sensitivity.tile
+    short_sums = not resamples or len(weights.taps) <= _FLOAT32_BRANCH * span.up
+    if judgeable and short_sums and 1e-20 < sensitivity.norm < 1e20:
+        y, doubts = backend.convolve_checked(x, weights.taps, span, sensitivity)
+        # With large taps float32 still serves if the output is large too, as the errors then are small beside it.
+        norm = sensitivity.norm
+        if norm <= _FLOAT32_NORM or bool((backend.peaks(y[:, : 1 << 16]) >= norm / 2 * backend.peaks(x)).all()):
+            return _repaired(backend, x, y, weights, span, doubts, widened) if doubts else y
+    return backend.rows(widened(x, span), np.float32)
+
+
+def _in_float64(backend: Backend, x: Array, weights: Taps, span: Span) -> Array:
+    def by_size(x: Array, span: Span) -> Array:
+        return _loud_and_quiet_apart(backend, x, weights, span)
+
+    y, doubts = backend.convolve_checked(x, weights.taps, span, weights.sensitivity(span.up, span.down))
+    return _repaired(backend, x, y, weights, span, doubts, by_size) if doubts else y
+
+
+def _repaired(backend: Backend, x: Array, y: Array, weights: Taps, span: Span, doubts: Doubts, better: Route) -> Array:
+    """y, with its doubtful outputs made again by a better route. After a gap it is left: the caller starts anew."""
+    piece, order = min(doubts.piece, span.count), weights.order
+    rows = np.unique(doubts.rows)
+    scattered = len(doubts.rows) * (piece + order) < len(rows) * (span.count + order) // 2
+    if span.up > 1 or span.down > 1 or not scattered:
+        chosen = backend.xp.asarray(rows)
+        if backend.all_finite(x := x if len(rows) == len(x) else x[chosen]):
+            y[chosen] = better(x, replace(span, before=span.before[chosen], after=span.after[chosen]))
+        return y
+    firsts = np.minimum(doubts.pieces * piece, span.count - piece)
+    windows = _windows(backend, x, span, doubts.rows, span.start + firsts - order, piece + order)
+    if backend.all_finite(windows):
+        nothing = backend.xp.zeros(len(windows), x.dtype)
+        again = backend.rows(better(windows, Span(order, piece, nothing, nothing)), y.dtype)
+        skipped = doubts.pieces * piece - firsts  # a row's last piece was moved back to be whole
+        into = Runs(doubts.rows * span.count + firsts + skipped, piece - skipped)
+        backend.copy_runs(y, into, again, np.arange(len(windows)) * piece + skipped)
+    return y
+
+
+def _windows(backend: Backend, x: Array, span: Span, rows: Host, firsts: Host, size: int) -> Array:
+    """x[row, first : first + size] for each pair, as rows, with the span's levels beyond the ends."""
+    xp, samples, starts = backend.xp, x.shape[1], np.arange(len(rows)) * size
+    low, high = (np.clip(edge - firsts, 0, size) for edge in (0, samples))
+    windows = xp.empty((len(rows), size), x.dtype)
+    backend.copy_runs(windows, Runs(starts, low), span.before.astype(x.dtype), rows, 0)
+    backend.copy_runs(windows, Runs(starts + low, high - low), xp.ascontiguousarray(x), rows * samples + firsts + low)
+    backend.copy_runs(windows, Runs(starts + high, size - high), span.after.astype(x.dtype), rows, 0)
+    return windows
+
+
+def _loud_and_quiet_apart(backend: Backend, x: Array, weights: Taps, span: Span) -> Array:
+    """Convolution is linear, so samples of very different sizes can go through separate FFTs.
+
+    The loud ones' result is kept only where they really reach, and their rounding errors with it.
+    """
+    xp, rows, taps = backend.xp, np.arange(len(x)), weights.taps
+    x = _windows(backend, x, span, rows, np.full(len(x), span.start - weights.order), span.count + weights.order)
+    nothing = xp.zeros(len(x))
+    span = Span(weights.order, span.count, nothing, nothing)
+    y = xp.zeros((len(x), span.count))
+    while bool((peaks := backend.peaks(x)[:, None]).any()):
+        is_loud = abs(x) > _QUIET * peaks
+        if int(backend.to_host(is_loud.sum())) <= min(_SPIKES_A_ROW * len(x), x.size // 128 + 8):
+            _add_spikes(backend, y, x, is_loud, taps)
+        else:
+            reached = backend.convolve(is_loud.astype(float), (taps != 0).astype(float), span) > 0.5
+            scale = xp.maximum(peaks, 1.0)  # or the FFT's sums might overflow
+            if bool(reached.all()):  # so every output is of the loud samples' size, and so may the errors be
+                return y + backend.convolve(x / scale, taps, span) * scale
+            y += xp.where(reached, backend.convolve(xp.where(is_loud, x / scale, 0), taps, span) * scale, 0)
+        x = xp.where(is_loud, 0, x)
+        rest, doubts = backend.convolve_checked(x, taps, span, weights.sensitivity())
+        if not doubts:
+            return y + rest
+    return y
+
+
+def _add_spikes(backend: Backend, y: Array, x: Array, chosen: Array, taps: Host) -> None:
+    """Adds each chosen sample times the taps. x starts len(taps) - 1 samples before y."""
+    on_backend = backend.xp.asarray(taps)
+    for at in backend.to_host(backend.xp.flatnonzero(chosen)).tolist():
+        row, column = divmod(at, x.shape[1])
+        onset = column - (len(taps) - 1)
+        first, last = max(onset, 0), min(column + 1, y.shape[1])
+        y[row, first:last] += x[row, column] * on_backend[first - onset : last - onset]

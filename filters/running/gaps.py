@@ -1,0 +1,138 @@
+"""`gaps="split"`: each valid stretch of each channel is filtered alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hofz.filters.designing.stage import Stage
+from hofz.filters.running.centered import Centered
+from hofz.filters.running.runner import Causal, End, Runner, Stretches
+from hofz.filters.running.spool import Spool, SpoolStorage
+from hofz.filters.running.zero_phase import ZeroPhase
+from hofz.kernels.protocol import Array, Backend, Runs
+
+_RUNNERS: dict[str, type[Runner]] = {"causal": Causal, "zero": ZeroPhase, "centered": Centered}
+_PACKED_SAMPLES = 1 << 20  # a pack stays in cache through all its passes
+
+
+def runner_for(stage: Stage, store: SpoolStorage, position: int = 0) -> Runner:
+    return _RUNNERS[stage.phase](stage, store, position)
+
+
+def between(runs: Runs, size: int) -> Runs:
+    """What sorted runs leave of range(size)."""
+    starts = np.append(0, runs.starts + runs.lengths)
+    lengths = np.append(runs.starts, size) - starts
+    return Runs(starts[lengths > 0], lengths[lengths > 0])
+
+
+def fill(backend: Backend, y: Array, where: Runs, value: float = np.nan) -> None:
+    source = backend.xp.full(1, complex(value, value) if y.dtype.kind == "c" else value, y.dtype)
+    backend.copy_runs(y, where, source, np.zeros_like(where.starts), 0)
+
+
+def filter_stretches(stage: Stage, store: SpoolStorage, x: Array, position: int = 0, closes: bool = True) -> Array:
+    """Filters x, which starts at `position` in the record and whose stretches are all complete."""
+    backend, runner = store.backend, runner_for(stage, store)
+    x, n = backend.xp.ascontiguousarray(x), x.shape[1]
+    runs, origin = backend.valid_runs(x), stage.output_length(position)
+    rows, columns = np.divmod(runs.starts, n)
+    y = backend.xp.empty((len(x), stage.output_length(position + n) - origin), x.dtype)
+    first, last = (stage.output_length(position + at) - origin for at in (columns, columns + runs.lengths))
+    last = np.where(runs.lengths < stage.shortest_stretch, first, last)
+    outputs = Runs(rows * y.shape[1] + first, last - first)
+    table = Stretches(
+        runs.starts, runs.lengths, outputs.starts, position + columns, (columns + runs.lengths == n) & closes
+    )
+    classes = np.ceil(2 * np.log2(np.maximum(runs.lengths, 16)))
+    for size in np.unique(classes):
+        members = np.flatnonzero((classes == size) & (last > first))
+        longest = int(runs.lengths[members].max(initial=1))
+        count = max(_PACKED_SAMPLES // ((longest + runner.margin(longest)) * -(-stage.up // stage.down)), 1)
+        for start in range(0, len(members), count):
+            runner.stretches(x, y, table[members[start : start + count]])
+    fill(backend, y, between(outputs, y.size))
+    return y
+
+
+@dataclass
+class _ChannelGroup:
+    """Channels whose gaps have so far been the same."""
+
+    rows: Array
+    runner: Runner | None  # of the stretch that is still open
+    outputs: Spool
+
+    def select(self, members: Array) -> _ChannelGroup:
+        return _ChannelGroup(
+            self.rows[members], self.runner and self.runner.select(members), self.outputs.select(members)
+        )
+
+
+class GapSplitter:
+    """One stage, streaming over a signal that may have gaps."""
+
+    def __init__(self, stage: Stage, store: SpoolStorage, channels: int) -> None:
+        self.stage, self.store, self.backend, self.position = stage, store, store.backend, 0
+        self.channel_groups = [_ChannelGroup(self.backend.xp.arange(channels), None, Spool(store))]
+
+    def feed(self, x: Array, last: bool) -> Iterator[Array]:
+        clean = not x.size or self.backend.all_finite(x)
+        if not clean:
+            self.channel_groups = [
+                part for channel_group in self.channel_groups for part in self._divide(channel_group, x)
+            ]
+        if len(self.channel_groups) == 1:
+            yield from self._advance(self.channel_groups[0], x, clean, last)
+        else:
+            for channel_group in self.channel_groups:
+                for y in self._advance(channel_group, x[channel_group.rows], clean, last):
+                    channel_group.outputs.append(y)
+            piece = max(self.backend.block_samples() // len(x), 1)
+            while count := min(piece, *(channel_group.outputs.samples for channel_group in self.channel_groups)):
+                y = self.backend.xp.empty((len(x), count), x.dtype)
+                for channel_group in self.channel_groups:
+                    y[channel_group.rows] = channel_group.outputs.take(count)
+                yield y
+        self.position += x.shape[1]
+
+    def _divide(self, channel_group: _ChannelGroup, x: Array) -> list[_ChannelGroup]:
+        """Only the stretches that touch the ends of a block carry state, so only they have to agree."""
+        if len(channel_group.rows) == 1:
+            return [channel_group]
+        groups: dict[tuple[int, int], list[int]] = {}
+        for member, ends in enumerate(zip(*self._open_ends(x[channel_group.rows]), strict=True)):
+            groups.setdefault(ends, []).append(member)
+        if len(groups) == 1:
+            return [channel_group]
+        return [channel_group.select(self.backend.xp.asarray(np.array(members))) for members in groups.values()]
+
+    def _open_ends(self, x: Array) -> tuple[list[int], list[int]]:
+        """How many valid samples each row starts with, and ends with."""
+        runs, n = self.backend.valid_runs(self.backend.xp.ascontiguousarray(x)), x.shape[1]
+        rows, columns = np.divmod(runs.starts, n)
+        head, tail = np.zeros((2, len(x)), int)
+        for lengths, touching in ((head, columns == 0), (tail, columns + runs.lengths == n)):
+            lengths[rows[touching]] = runs.lengths[touching]
+        return head.tolist(), tail.tolist()
+
+    def _advance(self, channel_group: _ChannelGroup, x: Array, clean: bool, last: bool) -> Iterator[Array]:
+        n, end = x.shape[1], End.RECORD if last else End.MORE
+        (head,), (tail,) = ([n], [n]) if clean else self._open_ends(x[:1])
+        if head == n:
+            yield from self._continue(channel_group, x, self.position, end)
+            return
+        yield from self._continue(channel_group, x[:, :head], self.position, End.GAP)
+        yield filter_stretches(self.stage, self.store, x[:, head : n - tail], self.position + head, closes=False)
+        yield from self._continue(channel_group, x[:, n - tail :], self.position + n - tail, end)
+
+    def _continue(self, channel_group: _ChannelGroup, x: Array, position: int, end: End) -> Iterator[Array]:
+        if channel_group.runner is None and x.shape[1]:
+            channel_group.runner = runner_for(self.stage, self.store, position)
+        if channel_group.runner is not None:
+            yield from channel_group.runner.feed(x, end)
+            if end is not End.MORE:
+                channel_group.runner = None

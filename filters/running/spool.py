@@ -1,0 +1,103 @@
+"""Queues of blocks that overflow to disk, so that waiting for the future costs no memory."""
+
+from __future__ import annotations
+
+import tempfile
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from hofz.kernels.protocol import Array, Backend
+
+MEMORY_BYTES = 96 << 20
+
+
+class SpoolStorage:
+    """The memory budget and the nameless temporary file that the spools of one chain share."""
+
+    def __init__(self, backend: Backend, streaming: bool) -> None:
+        self.backend, self.streaming, self.room = backend, streaming, MEMORY_BYTES
+        self._file: IO[bytes] | None = None
+        self._end = 0
+        self._free: defaultdict[int, list[int]] = defaultdict(list)
+
+    def write(self, block: Array) -> int:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+        if not (slots := self._free[block.nbytes.bit_length()]):
+            slots.append(self._end)
+            self._end += 1 << block.nbytes.bit_length()
+        self._file.seek(offset := slots.pop())
+        self._file.write(np.ascontiguousarray(self.backend.to_host(block)).data)
+        return int(offset)
+
+    def read(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        assert self._file
+        block = np.empty(shape, dtype)
+        self._file.seek(offset)
+        self._file.readinto(block.data)  # type: ignore[attr-defined]
+        return self.backend.rows(block, dtype)
+
+    def release(self, offset: int, size: int) -> None:
+        self._free[size.bit_length()].append(offset)
+
+
+class _Held:
+    def __init__(self, store: SpoolStorage, block: Array) -> None:
+        self.store, self.shape, self.dtype, self.size = store, block.shape, block.dtype, block.nbytes
+        self.block, self.offset = None, -1
+        if self.size <= store.room:
+            self.block = block
+            store.room -= self.size
+        else:
+            self.offset = store.write(block)
+
+    def get(self) -> Array:
+        return self.block if self.offset < 0 else self.store.read(self.offset, self.shape, self.dtype)
+
+    def __del__(self) -> None:
+        if self.offset >= 0:
+            self.store.release(self.offset, self.size)
+        elif self.block is not None:
+            self.store.room += self.size
+
+
+class Spool:
+    def __init__(self, store: SpoolStorage) -> None:
+        self.store, self.samples = store, 0
+        self._held: deque[_Held] = deque()
+
+    def __iter__(self) -> Iterator[Array]:
+        return (held.get() for held in self._held)
+
+    def append(self, block: Array) -> None:
+        if block.shape[1]:
+            self._held.append(_Held(self.store, block))
+            self.samples += block.shape[1]
+
+    def pop(self, newest: bool = False) -> Array:
+        block = (self._held.pop() if newest else self._held.popleft()).get()
+        self.samples -= block.shape[1]
+        return block
+
+    def take(self, count: int) -> Array:
+        """The oldest `count` samples."""
+        parts = [self.pop()]
+        while (missing := count - parts[-1].shape[1]) > 0:
+            count = missing
+            parts.append(self.pop())
+        if missing:
+            self._held.appendleft(_Held(self.store, parts[-1][:, count:]))
+            self.samples -= missing
+            parts[-1] = parts[-1][:, :count]
+        return parts[0] if len(parts) == 1 else self.store.backend.xp.concatenate(parts, axis=1)
+
+    def select(self, rows: Array) -> Spool:
+        chosen = Spool(self.store)
+        for block in self:
+            chosen.append(block[rows])
+        return chosen

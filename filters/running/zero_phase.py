@@ -1,0 +1,144 @@
+"""Zero phase: forward, then backward with the conjugate coefficients.
+
+The backward pass needs the future. Forward output waits in a spool until so much has followed it that the rest of the
+impulse response is below rounding; a filter that never forgets waits, on disk, for the end.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+
+from hofz.filters.designing.coefficients import Mean, Recursive
+from hofz.filters.designing.stage import Stage
+from hofz.filters.running.passes import pass_for
+from hofz.filters.running.runner import End, Runner, Stretches
+from hofz.filters.running.spool import Spool, SpoolStorage
+from hofz.kernels.protocol import Array, Runs
+
+_FORGOTTEN = 1e-14
+
+
+class ZeroPhase(Runner):
+    def __init__(self, stage: Stage, store: SpoolStorage, position: int = 0) -> None:
+        super().__init__(stage, store, position)
+        part = stage.coefficients
+        self.forward = pass_for(self.backend, part)
+        self.backward = (
+            pass_for(self.backend, part.conjugate()) if not isinstance(part, Mean) and part.is_complex else self.forward
+        )
+        self.pad, self.settles = stage.pad, stage.edges != "none"
+        self.state: Any = None
+        self.inputs: deque[Array] = deque()  # the latest, for the extension; until the forward pass starts, all
+        self.input_samples = self.seen = 0
+        self.waiting = Spool(store)
+        self.last_output: Array = None
+
+    def feed(self, x: Array, end: End) -> Iterator[Array]:
+        if x.shape[1]:
+            self.inputs.append(x)
+            self.input_samples += x.shape[1]
+            self.seen += x.shape[1]
+        if self.state is None:
+            if end is End.MORE and self.seen <= self.pad:
+                return
+            x = self._join(list(self.inputs))
+            lead = self._extension(x)
+            self.state = self.forward.steady((lead if lead.shape[1] else x)[:, 0] * self.settles)
+            self.state = self.forward.run(lead, self.state, overwrite=True)[1]
+        y, self.state = self.forward.run(x, self.state)
+        if y.shape[1]:
+            self.last_output = y[:, -1].copy()
+        while self.input_samples - self.inputs[0].shape[1] > self.pad:
+            self.input_samples -= self.inputs.popleft().shape[1]
+        yield from self._release(y) if end is End.MORE else self._finish(y)
+
+    def _join(self, blocks: list[Array]) -> Array:
+        return (
+            blocks[0]
+            if len(blocks) == 1
+            else self.backend.rows(self.backend.xp.concatenate(blocks, axis=1), blocks[0].dtype)
+        )
+
+    def _extension(self, x: Array) -> Array:
+        """The odd reflection before x[:, 0], repeated if the padding is longer than the record."""
+        pad, padded = int(self.stage.pad_for(self.seen)), x[:, : self.pad + 1]
+        step = padded.shape[1] - 1
+        for done in range(0, pad, step or 1):
+            mirror = 2 * padded[:, :1] - padded[:, min(step, pad - done) : 0 : -1]
+            padded = self.backend.xp.concatenate([mirror, padded], axis=1)
+        return self.backend.rows(padded[:, :pad].copy(), x.dtype)
+
+    def _release(self, y: Array) -> Iterator[Array]:
+        margin = self.stage.coefficients.decay(_FORGOTTEN)
+        self.waiting.append(y)
+        if self.waiting.samples < 2 * margin + 1:
+            return
+        state, kept, outputs = self.backward.steady(self.last_output * 0), Spool(self.store), Spool(self.store)
+        while kept.samples < margin:
+            block = self.waiting.pop(newest=True)
+            cut = max(block.shape[1] - (int(margin) - kept.samples), 0)
+            self.waiting.append(block[:, :cut])
+            kept.append(recent := block[:, cut:].copy())
+            state = self.backward.run(recent, state, reverse=True)[1]
+        self._run_back(state, outputs)
+        while kept.samples:
+            self.waiting.append(kept.pop(newest=True))
+        while outputs.samples:
+            yield outputs.pop(newest=True)
+
+    def _run_back(self, state: Any, outputs: Spool) -> None:
+        while self.waiting.samples:
+            block, state = self.backward.run(self.waiting.pop(newest=True), state, reverse=True, overwrite=True)
+            outputs.append(block)
+
+    def _finish(self, y: Array) -> Iterator[Array]:
+        recent = self._join([block[:, -self.pad - 1 :] for block in self.inputs])
+        trail = self.backend.rows(self._extension(recent[:, ::-1])[:, ::-1], recent.dtype)
+        trail, self.state = self.forward.run(trail, self.state, overwrite=True)
+        state = self.backward.steady((trail[:, -1] if trail.shape[1] else self.last_output) * self.settles)
+        state = self.backward.run(trail, state, reverse=True, overwrite=True)[1]
+        y, state = self.backward.run(y, state, reverse=True, overwrite=True)
+        self._run_back(state, outputs := Spool(self.store))
+        while outputs.samples:
+            yield outputs.pop(newest=True)
+        yield y
+
+    def select(self, rows: Array) -> Self:
+        chosen = copy(self)
+        chosen.inputs, chosen.waiting = deque(block[rows] for block in self.inputs), self.waiting.select(rows)
+        if self.state is not None:
+            chosen.state, chosen.last_output = self.forward.select(self.state, rows), self.last_output[rows]
+        return chosen
+
+    def margin(self, longest: int) -> int:
+        return 2 * int(self.stage.pad_for(longest))
+
+    def stretches(self, x: Array, y: Array, table: Stretches) -> None:
+        backend, pads = self.backend, self.stage.pad_for(table.lengths)
+        totals, rows = table.lengths + 2 * pads, np.arange(len(pads))
+        width = int(totals.max())
+        packed, where = self._pack(x, table, pads, width)
+        done = np.zeros_like(pads)
+        while (more := np.minimum(pads - done, table.lengths - 1)).any():
+            left, right = where.starts - done, where.starts + table.lengths + done
+            backend.copy_runs(packed, Runs(right, more), packed, right - 2, -1, pivots=right - 1)
+            backend.copy_runs(packed, Runs(left - more, more), packed, left + more, -1, pivots=left)
+            done += more
+        self._fill_unused(packed, totals)
+        packed = self.forward.run(packed, self.forward.steady(packed[:, 0] * self.settles), overwrite=True)[0]
+        # Each row turns round at its own end, so that all backward passes start together.
+        turned = backend.xp.zeros(packed.shape, packed.dtype)
+        backend.copy_runs(turned, Runs(rows * width, totals), packed, rows * width + totals - 1, -1)
+        self._fill_unused(turned, totals)
+        turned = self.backward.run(turned, self.backward.steady(turned[:, 0] * self.settles), overwrite=True)[0]
+        backend.copy_runs(y, Runs(table.into, table.lengths), turned, rows * width + totals - pads - 1, -1)
+
+    def met_gap(self, x: Array, y: Array) -> bool:
+        if isinstance(self.stage.coefficients, Recursive):
+            return not self.backend.all_finite(self.state) or not self.backend.all_finite(y[:, :1])
+        return super().met_gap(x, y)

@@ -1,0 +1,85 @@
+"""Steps: what was asked for. The same JSON in Python, the CLI, REST and Celery.
+
+Each family is a module, whose models check their fields and design their stage. `MODELS` lists them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cache, reduce
+from operator import or_
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, get_args
+
+from pydantic import BaseModel, Discriminator, Field, Tag, TypeAdapter
+
+from hofz.filters.designing.costs import DesignCost
+from hofz.filters.designing.limits import MAX_STEPS
+from hofz.filters.steps.analog import Analog, Rc
+from hofz.filters.steps.bands import OneEdge, TwoEdges
+from hofz.filters.steps.base import BaseStep
+from hofz.filters.steps.fields import validated
+from hofz.filters.steps.from_response import FromResponse
+from hofz.filters.steps.given import Fir, Sos, Tf, Zpk
+from hofz.filters.steps.notch import Notch
+from hofz.filters.steps.resample import Resample
+from hofz.filters.steps.smoothing import MovingMean, Savgol
+
+MODELS: list[type[BaseStep]] = [
+    Fir,
+    Tf,
+    Sos,
+    Zpk,
+    MovingMean,
+    OneEdge,
+    TwoEdges,
+    Notch,
+    Savgol,
+    FromResponse,
+    Analog,
+    Rc,
+    Resample,
+]
+_LEAST_COST = DesignCost(seconds=1e-3)
+
+
+def _tag(step: Any) -> str | None:
+    op = step.get("op") if isinstance(step, Mapping) else getattr(step, "op", None)
+    return f"<{op}>" if isinstance(op, str) else None
+
+
+def _union_by_op() -> Any:
+    members = [
+        Annotated[model, Tag(f"<{op}>")] for model in MODELS for op in get_args(model.model_fields["op"].annotation)
+    ]
+    return Annotated[reduce(or_, members), Discriminator(_tag)]
+
+
+if TYPE_CHECKING:
+    Step: TypeAlias = BaseStep
+else:
+    Step = _union_by_op()
+Steps = Annotated[list[Step], Field(min_length=1, max_length=MAX_STEPS)]
+
+
+@cache
+def _adapter() -> TypeAdapter[list[Step]]:
+    return TypeAdapter(Steps)
+
+
+def parse_steps(steps: Any) -> tuple[Step, ...]:
+    """Checks a list of steps, or one step."""
+    checked = validated(_adapter(), [steps] if isinstance(steps, Mapping | BaseModel) else steps, "steps")
+    return tuple(checked)
+
+
+def dump_steps(steps: Any) -> list[dict[str, Any]]:
+    return [{"op": step.op} | step.model_dump(mode="json", exclude_unset=True, exclude_none=True) for step in steps]
+
+
+def design_cost(steps: Iterable[Step], fs: float | None) -> DesignCost:
+    """Without a rate, the steps that need one count as free: designing stops at the first of them."""
+    total = DesignCost()
+    for step in steps:
+        total += step.cost(fs) + _LEAST_COST
+        fs = fs and min(max(step.output_rate(fs), 1e-200), 1e200)
+    return total

@@ -1,0 +1,101 @@
+"""Analog prototypes, H(s), through the bilinear transform s = scale (z - 1)/(z + 1)."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hofz.errors import SpecError
+from hofz.filters.designing.coefficients import Recursive, sections_from_roots
+from hofz.filters.designing.costs import DesignCost
+from hofz.filters.designing.limits import MAX_ORDER, below_nyquist
+from hofz.filters.designing.roots import roots
+from hofz.filters.designing.rounding import LogGain, analog_log_gain, with_log_gain
+from hofz.filters.designing.stage import Stage
+from hofz.filters.steps.base import FilterStep, Order
+from hofz.filters.steps.fields import Positive, numbers
+from hofz.kernels.protocol import Host
+
+_POLYNOMIAL = numbers(MAX_ORDER + 1, real=True)
+Polynomial = Annotated[Host, *_POLYNOMIAL]
+
+
+class Analog(FilterStep):
+    op: Literal["analog"]
+    b: Polynomial
+    a: Polynomial
+    prewarp_hz: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.a.any():
+            raise ValueError(".a: must not be all 0")
+        return self
+
+    def stage(self, fs: float | None) -> Stage:
+        rate = self.known_rate(fs)
+        scale = 2 * rate
+        if self.prewarp_hz:
+            turns = below_nyquist("prewarp_hz", self.prewarp_hz, rate) / rate
+            scale = 2 * math.pi * self.prewarp_hz / math.tan(math.pi * turns)
+        if not self.b.any():
+            return self.applying(Recursive.from_sos(np.array([[0.0, 0, 0, 1, 0, 0]])), fs)
+        b, a = np.trim_zeros(self.b, "f"), np.trim_zeros(self.a, "f")
+        log_factor, sign = math.log(abs(b[0])) - math.log(abs(a[0])), np.sign(b[0]) * np.sign(a[0])
+        cascade, ideal = _bilinear(_roots_in_s(b), _roots_in_s(a), log_factor, sign, scale)
+        return self.applying(cascade, fs, ideal=ideal)
+
+    def cost(self, fs: float | None) -> DesignCost:
+        return DesignCost(1e-4 * (len(self.b) ** 2 + len(self.a) ** 2))
+
+
+class Rc(FilterStep):
+    op: Literal["rc"]
+    tau_s: Positive
+    stages: Order = 1
+
+    def stage(self, fs: float | None) -> Stage:
+        rate, corner_hz = self.known_rate(fs), 1 / (2 * math.pi * self.tau_s)
+        poles = np.full(self.stages, -1 / self.tau_s)
+        cascade, ideal = _bilinear(np.empty(0), poles, -self.stages * math.log(self.tau_s), 1.0, 2 * rate)
+        return self.applying(cascade, fs, ideal=ideal, cutoffs_hz=(corner_hz,) if corner_hz < rate / 2 else ())
+
+    def cost(self, fs: float | None) -> DesignCost:
+        return DesignCost(1e-3 * self.stages)
+
+
+def _roots_in_s(polynomial: Host) -> Host:
+    """All roots, those at 0 too. They are sought in units that bring them near 1, as s may be 1e-7 or 1e10."""
+    nonzero = np.trim_zeros(polynomial, "b")
+    degree, exponents = len(nonzero) - 1, np.frexp(nonzero)[1]
+    unit = round((exponents[-1] - exponents[0]) / max(degree, 1))  # the roots' geometric mean is about 2^unit
+    scaled = np.ldexp(nonzero, -unit * np.arange(degree + 1) - exponents[0])
+    found = roots(scaled, refine_up_to=MAX_ORDER) * 2.0**unit
+    return np.pad(found, (0, len(polynomial) - 1 - len(found)))
+
+
+def _bilinear(zeros: Host, poles: Host, log_factor: float, sign: float, scale: float) -> tuple[Recursive, LogGain]:
+    """H(s) = sign exp(log_factor) prod(s - zero) / prod(s - pole).
+
+    Each s - r becomes ((scale - r) - (scale + r)/z) / (1 + 1/z): a root at (scale + r)/(scale - r) with the factor
+    scale - r; or, for r = scale, a delay with the factor -2 scale.
+    """
+    if (poles == scale).any():
+        raise SpecError(
+            f"a: the filter is unstable: H(s) has a pole at s = {scale:g}, which the bilinear transform sends to "
+            "infinity. Every pole of H(s) needs a negative real part: check the signs of a."
+        )
+    delays = zeros == scale
+    log_factors = np.log(np.where(delays, -2 * scale, scale - zeros) + 0j).sum() - np.log(scale - poles + 0j).sum()
+    size = max(len(zeros), len(poles))
+
+    def mapped(finite: Host, count: int) -> Host:
+        return np.pad((scale + finite) / (scale - finite), (0, size - count), constant_values=-1)
+
+    sos = sections_from_roots(mapped(zeros[~delays], len(zeros)), mapped(poles, len(poles)), 1.0, int(delays.sum()))
+    sos[0, :3] *= sign * np.sign(math.cos(log_factors.imag))
+    cascade = with_log_gain(Recursive.from_sos(sos), log_factor + log_factors.real)
+    return cascade, lambda tangents: analog_log_gain(zeros, poles, log_factor, 1j * scale * tangents)

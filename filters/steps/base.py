@@ -1,0 +1,77 @@
+"""What every step is, and the field types that several share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from hofz.errors import SpecError
+from hofz.filters.designing.coefficients import Coefficients, Mean, Recursive
+from hofz.filters.designing.costs import DesignCost
+from hofz.filters.designing.limits import MAX_ORDER, MAX_TAPS
+from hofz.filters.designing.ordering import for_low_noise
+from hofz.filters.designing.rounding import LogGain
+from hofz.filters.designing.stage import Edges, Phase, Stage
+from hofz.filters.steps.fields import Model, Whole, numbers
+from hofz.kernels.protocol import Host
+
+_TAPS, _GAIN = numbers(MAX_TAPS), numbers(1)
+TapList = Annotated[Host, *_TAPS]
+Gain = Annotated[Host, *_GAIN]
+TapCount = Annotated[int, Field(ge=1, le=MAX_TAPS), Whole]
+Order = Annotated[int, Field(ge=1, le=MAX_ORDER), Whole]
+
+
+class BaseStep(Model):
+    op: str
+    edges: Edges = "standard"
+
+    @abstractmethod
+    def stage(self, fs: float | None) -> Stage:
+        """What the step does at this sample rate. Errors and warnings start with the field at fault, if one is."""
+
+    def cost(self, fs: float | None) -> DesignCost:
+        """Of `stage`, told from the fields alone, so that a service can refuse it or move it to another process."""
+        return DesignCost()
+
+    def output_rate(self, fs: float) -> float:
+        return fs
+
+    def known_rate(self, fs: float | None) -> float:
+        if fs is None:
+            raise SpecError(f"{self.op} is given in Hz or seconds, but the sample rate is not known. Give fs (--fs).")
+        return fs
+
+    def _key(self) -> Hashable:
+        return tuple((v.dtype.char, v.tobytes()) if isinstance(v, np.ndarray) else v for v in self.__dict__.values())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BaseStep) and self._key() == other._key()
+
+
+class FilterStep(BaseStep):
+    phase: Phase = "causal"
+
+    def applying(
+        self,
+        coefficients: Coefficients,
+        fs: float | None,
+        *,
+        ideal: LogGain | None = None,
+        cutoffs_hz: tuple[float, ...] = (),
+        warnings: tuple[str, ...] = (),
+    ) -> Stage:
+        """The stage that applies these coefficients with the step's phase and edges."""
+        if not isinstance(coefficients, Mean) and not coefficients.is_finite:
+            raise SpecError("its coefficients overflow float64. Scale them.")
+        if isinstance(coefficients, Recursive):
+            coefficients = for_low_noise(coefficients)
+        described = self.op, coefficients, self.phase, self.edges, fs, coefficients.order
+        return Stage(*described, cutoffs_hz=cutoffs_hz, warnings=warnings, ideal=ideal)
