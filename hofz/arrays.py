@@ -38,6 +38,14 @@ def filter(
 ) -> Host:
     """Filters x along `axis`. float32 stays float32, integers become float64, and a CuPy array stays on its device.
 
+    Args:
+        x: the samples, in any number of axes. NaN, infinity, None and masked values are gaps.
+        steps: a list of steps, or one, such as `{"op": "lowpass", "cutoff_hz": 40}`.
+        fs: the sample rate in Hz, if a step speaks of Hz or seconds.
+        axis: the axis of time. Left out, it is the last, with a warning if that looks like the channels.
+        backend: `auto`, `cuda`, `cpu` or `numpy`.
+        gaps: `split` filters each valid stretch alone, `interpolate` bridges gaps meanwhile, `error` refuses them.
+
     >>> filter([2.0, 4.0, 6.0], [{"op": "moving_mean", "window": 2}])
     array([1., 3., 5.])
     """
@@ -77,7 +85,12 @@ def _in_blocks(plan: Design, engine: Backend, x: Array, gaps: str) -> Array:
 class Stream:
     """Filters a signal block by block. The outputs of `process` and `flush`, joined, equal `filter` on the whole.
 
-    Zero phase, centred and resampling steps hold samples back until enough have followed them.
+    Zero phase, centred and resampling steps hold samples back until enough have followed them. The arguments are
+    those of `filter`.
+
+    >>> stream = Stream([{"op": "moving_mean", "window": 2}])
+    >>> stream.process([2.0, 4.0]), stream.process([6.0]), stream.flush()
+    (array([1., 3.]), array([5.]), array([], dtype=float64))
     """
 
     def __init__(
@@ -91,6 +104,7 @@ class Stream:
         self._device = self._flushed = False
 
     def process(self, block: ArrayLike) -> Host:
+        """The outputs that this block completes. Blocks may differ in length, but not in their channels."""
         if self._flushed:
             raise SpecError("block: the stream was flushed. Make a new Stream for another record.")
         (axis, backend, gaps), signal = self._options, as_signal(block, "block")
@@ -136,6 +150,16 @@ def response(
 ) -> Response:
     """The frequency response at `freqs_hz`, or at n points as in SciPy's freqz, or from `low_hz` to `high_hz`.
 
+    Args:
+        steps: as for `filter`.
+        fs: the sample rate in Hz. Without it, frequencies are in cycles a sample.
+        n: the number of points, unless `freqs_hz` is given.
+        whole: go once round the unit circle, and not only up to fs/2.
+        freqs_hz: the very frequencies.
+        backend: `auto`, `cuda`, `cpu` or `numpy`.
+        spacing: `linear` or `log`.
+        low_hz, high_hz: the first and the last frequency.
+
     >>> float(abs(response([{"op": "fir", "taps": [0.5, 0.5]}], n=2).h[0]))
     1.0
     """
@@ -154,7 +178,16 @@ def _complete(x: Any, name: str) -> Host:
 
 
 def ztransform(x: ArrayLike, z: ArrayLike, backend: str = "auto", *, axis: int = LAST_AXIS) -> Host:
-    """X(z), the sum of x[n] z^-n along `axis`, at any complex points. Their axes come last in the result."""
+    """X(z), the sum of x[n] z^-n along `axis`, at any complex points. Their axes come last in the result.
+
+    Args:
+        x: the samples, without gaps.
+        z: the points, in any shape.
+        backend, axis: as for `filter`.
+
+    >>> complex(ztransform([1, 2, 3], 2))
+    (2.75+0j)
+    """
     signal, points = _complete(x, "x"), _complete([z], "z").ravel().astype(complex)
     warn_of_short_axis(x, signal.shape, axis, in_frames=True)
     layout = Layout(np.moveaxis(signal, Layout(signal, axis).axis, -1), -1)
@@ -174,7 +207,18 @@ def czt(
     *,
     axis: int = LAST_AXIS,
 ) -> Host:
-    """The chirp-z transform: X(z) at the m points z = a w^-k of a circle or spiral, as in SciPy's czt."""
+    """The chirp-z transform: X(z) at the m points z = a w^-k of a circle or spiral, as in SciPy's czt.
+
+    Args:
+        x: the samples, without gaps.
+        m: the number of points; by default, that of the samples.
+        w: the ratio between points; by default they go once round the circle.
+        a: the first point.
+        backend, axis: as for `filter`.
+
+    >>> czt([1, 2, 3], m=2, w=0.5, a=1).real
+    array([6.  , 2.75])
+    """
     signal = _complete(x, "x")
     warn_of_short_axis(x, signal.shape, axis, in_frames=True)
     layout, engine = Layout(signal, axis), get_backend(backend)
@@ -199,14 +243,22 @@ def _fourier(signal: Host, axis: int, backend: str, inverse: bool) -> Host:
 
 
 def dft(x: ArrayLike, axis: int = LAST_AXIS, backend: str = "auto") -> Host:
-    """X[m], the sum of x[n] exp(-2 pi j m n / N), for any N."""
+    """X[m], the sum of x[n] exp(-2 pi j m n / N), for any N. x has no gaps; `axis` and `backend` are `filter`'s.
+
+    >>> dft([1, 2]).real
+    array([ 3., -1.])
+    """
     signal = _complete(x, "x")
     warn_of_short_axis(x, signal.shape, axis, in_frames=True)
     return _fourier(signal, axis, backend, inverse=False)
 
 
 def idft(X: ArrayLike, axis: int = LAST_AXIS, backend: str = "auto") -> Host:
-    """The inverse of `dft`, with the factor 1/N. The result is complex."""
+    """The inverse of `dft`, with the factor 1/N. The result is complex.
+
+    >>> idft([3, -1]).real
+    array([1., 2.])
+    """
     spectrum = _complete(X, "X")
     warn_of_short_axis(X, spectrum.shape, axis, in_frames=True)
     return _fourier(spectrum, axis, backend, inverse=True)
@@ -214,6 +266,12 @@ def idft(X: ArrayLike, axis: int = LAST_AXIS, backend: str = "auto") -> Host:
 
 def convolve(x: ArrayLike, h: ArrayLike, mode: str = "full", axis: int = LAST_AXIS, backend: str = "auto") -> Host:
     """Convolves x along `axis` with the 1-D h, directly or by FFT. The modes are SciPy's: `same` is as long as x.
+
+    Args:
+        x: the samples. An output that a gap contributes to is NaN.
+        h: the impulse response.
+        mode: `full`, `same` or `valid`.
+        axis, backend: as for `filter`.
 
     >>> convolve([1, 2], [1, 1])
     array([1., 3., 2.])
