@@ -11,7 +11,7 @@ import numpy as np
 
 from hofz.errors import SpecError
 from hofz.filters.analysis.transfer import TransferFunction
-from hofz.filters.designing.cautions import with_cautions
+from hofz.filters.designing.cautions import REFUSED_ERROR, with_cautions
 from hofz.filters.designing.coefficients import Mean
 from hofz.filters.designing.limits import MAX_FACTOR, MAX_TAPS
 from hofz.filters.designing.plan import located
@@ -42,6 +42,8 @@ class Design(TransferFunction):
         for index, stage in enumerate(self.stages):
             if stage.refusal:
                 raise SpecError(located(index, stage.refusal))
+        if self.amplified_rounding > REFUSED_ERROR:
+            raise SpecError(self._amplified_rounding_note)
         return self
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -29,7 +30,7 @@ def on_device(x: Any) -> bool:
 
 def _with_gaps_as_nan(x: Any, depth: int = 0) -> Any:
     """`numpy.asarray` drops masks: of the array itself, of those in lists, and of what `__array__` returns."""
-    if isinstance(x, list | tuple):
+    if isinstance(x, Sequence) and not isinstance(x, str | bytes | memoryview):
         kinds = set(map(type, x))
         if kinds <= {list, tuple}:  # a table of rows is searched in one go
             kinds = set(map(type, chain.from_iterable(x)))
@@ -80,8 +81,9 @@ def warn_of_short_axis(given: Any, shape: tuple[int, ...], axis: int, in_frames:
         return
     samples, longest = shape[-1], max(shape[:-1])
     very_short, far_shorter = samples <= 32 and longest > max(samples, 7), 16 * samples <= longest
+    unmistakable = (very_short and far_shorter) or 256 * samples <= longest
     is_table = hasattr(given, "columns") and longest > 1  # pandas, polars and Arrow keep time down the rows
-    if is_table or (very_short and far_shorter if in_frames else very_short or far_shorter):
+    if is_table or (unmistakable if in_frames else very_short or far_shorter):
         likely = 0 if is_table else shape.index(longest)
         warnings.warn(
             f"axis: by default time runs along the last axis, so this array of shape {shape} is taken as signals of "

@@ -94,7 +94,7 @@ def filtered_track(
         parts = []
         if signals:
             chain = Chain(plan, bench.backend, len(signals), track.dtype, gaps)
-            startup = StartupWatch(plan, bench.backend, [track.channels[row].name for row in signals], length)
+            startup = StartupWatch(plan, bench.backend, [track.channels[row].name for row in signals], length, gaps)
             bench.startups.append(startup)
             filtered = chain.stream(startup.inputs(bench.source(track, signals, size)))
             parts.append((signals, bench.stream("compute", startup.outputs(filtered), size)))

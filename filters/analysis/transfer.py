@@ -12,16 +12,56 @@ from hofz.errors import SpecError
 from hofz.filters.analysis.response import Response
 from hofz.filters.analysis.stage_report import stage_report
 from hofz.filters.analysis.time_response import response_in_time
-from hofz.filters.designing.coefficients import sections_of
+from hofz.filters.designing.cautions import WARNING_ERROR
+from hofz.filters.designing.coefficients import Recursive, sections_of
 from hofz.filters.designing.limits import MAX_TAPS
 from hofz.filters.designing.plan import Plan
 from hofz.filters.designing.roots import MAX_DEGREE, REFINED_DEGREE, degree_to_solve, roots
 from hofz.filters.steps.fields import to_json
 from hofz.kernels.protocol import Host
 
+_HARMLESS_AMPLIFICATION = 1e3
+
 
 class TransferFunction(Plan):
     """Coefficients, poles and zeros are those of one pass."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*super().warnings, *filter(None, [self._amplified_rounding_note])]
+
+    @cached_property
+    def amplified_rounding(self) -> float:
+        """The error, as a share of the signal, where one stage raises what another has pushed down; else 0.
+
+        Each stage rounds at the size of its own peak gain, so in the worst case errors meet all the peaks, while the
+        signal meets only the peak of the whole.
+        """
+        stages = self.running_stages
+        if len(stages) == 1 or not self.stable:
+            return 0.0
+        peaks = math.prod(stage.peak_gain for stage in stages for _ in range(stage.passes))
+        if not peaks > _HARMLESS_AMPLIFICATION:
+            return 0.0
+        resonances = [
+            np.angle(part.poles) / (2 * np.pi) * (stage.fs or 1)
+            for stage in stages
+            if isinstance(part := stage.coefficients, Recursive)
+        ]
+        freqs = np.concatenate([np.linspace(-0.5, 0.5, 1025) * (self.fs or 1), *resonances])
+        amplification = peaks / max(float(abs(Response.at(self, freqs).h).max()), 1.0)
+        if not amplification > _HARMLESS_AMPLIFICATION:
+            return 0.0
+        return amplification * sum(stage.accuracy.rounding_noise if stage.accuracy else 1e-16 for stage in stages)
+
+    @property
+    def _amplified_rounding_note(self) -> str | None:
+        if self.amplified_rounding <= WARNING_ERROR:
+            return None
+        return (
+            "steps: float64 cannot hold this chain precisely: later steps raise what earlier ones push down, and with "
+            f"it rounding errors of up to {self.amplified_rounding:.1g} of the signal. Give the parts as one step."
+        )
 
     @property
     def taps(self) -> Host | None:

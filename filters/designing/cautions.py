@@ -10,8 +10,8 @@ from hofz.filters.designing.rounding import noise_bound
 from hofz.filters.designing.stage import MAX_SETTLE_PAD, SETTLED, Stage
 
 # Errors from float64, as shares of the signal.
-_WARNING_ERROR = 1e-6
-_REFUSED_ERROR = 1.0
+WARNING_ERROR = 1e-6
+REFUSED_ERROR = 1.0
 
 
 def with_cautions(stage: Stage) -> Stage:
@@ -29,9 +29,9 @@ def with_cautions(stage: Stage) -> Stage:
     else:
         if (stage.phase, stage.edges) == ("zero", "settle") and part.decay(SETTLED) > max(MAX_SETTLE_PAD, stage.pad):
             notes.append(f"the filter needs longer to settle than the longest padding, {MAX_SETTLE_PAD:,} samples.")
-        if (error := _float64_error(stage)) > _WARNING_ERROR:
+        if (error := _float64_error(stage)) > WARNING_ERROR:
             notes.append(_imprecision(stage))
-            refusal = notes[-1] if error > _REFUSED_ERROR else None
+            refusal = notes[-1] if error > REFUSED_ERROR else None
     return replace(stage, warnings=(*stage.warnings, *notes), refusal=refusal) if notes else stage
 
 
@@ -45,7 +45,7 @@ def _instability(op: str, radius: float) -> str:
 
 def _float64_error(stage: Stage) -> float:
     """Rounded coefficients act much as rounded sums do, so where the noise is surely tiny, both errors are."""
-    if not isinstance(stage.coefficients, Recursive) or noise_bound(stage.coefficients) < _WARNING_ERROR / 100:
+    if not isinstance(stage.coefficients, Recursive) or noise_bound(stage.coefficients) < WARNING_ERROR / 100:
         return 0.0
     assert stage.accuracy
     return stage.accuracy.rounding_noise + stage.accuracy.gain_error
@@ -56,10 +56,10 @@ def _imprecision(stage: Stage) -> str:
     remedy = (
         "Give the filter as sos or zpk, or use a design step"
         if stage.op == "tf"
-        else "Its poles lie too near the unit circle: resample to a lower rate first, widen it, or lower its order"
+        else "If that matters, lower its order, widen its narrowest band, or resample to a lower rate first"
     )
+    gain = f", and its gain is off by {stage.accuracy.gain_error:.1g}" if stage.accuracy.gain_error > 1e-12 else ""
     return (
-        f"float64 cannot hold this filter precisely: rounding may change the output by up to "
-        f"{stage.accuracy.rounding_noise:.1g} of the signal, and its gain is off by {stage.accuracy.gain_error:.1g}. "
-        f"{remedy}."
+        "float64 cannot hold this filter precisely: rounding may change the output by up to "
+        f"{stage.accuracy.rounding_noise:.1g} of the signal{gain}. {remedy}."
     )

@@ -85,19 +85,21 @@ class Plan:
         passes = [s.coefficients for s in self.running_stages for _ in range(s.passes)]
         if len(passes) == 1:
             return False
-        amplification = math.prod(
-            max(1.0, s.coefficients.peak_gain / s.up) for s in self.running_stages for _ in range(s.passes)
-        )
+        amplification = math.prod(max(1.0, s.peak_gain) for s in self.running_stages for _ in range(s.passes))
         return amplification > 2 or len(passes) + 2 * sum(isinstance(part, Taps) for part in passes) > 8
 
-    @cached_property
-    def removes_offset_late(self) -> bool:
-        """Whether a pass removes an offset that earlier ones let through, and float32 between them would round."""
-        if len(self.running_stages) == 1 and self.running_stages[0].passes == 1:
+    def removes_offset_late(self, input_is_rounded: bool) -> bool:
+        """Whether a pass removes an offset that is still there when a value is stored, which float32 would round."""
+        if len(self.running_stages) == 1 and self.running_stages[0].passes == 1 and not input_is_rounded:
             return False
+        *between, final = self._dc_gains
+        return any(gain > max(10 * final, 1e-6) for gain in [*between, float(input_is_rounded)])
+
+    @cached_property
+    def _dc_gains(self) -> list[float]:
+        """After each pass."""
         gains = [s.coefficients.dc_gain / s.up for s in self.running_stages for _ in range(s.passes)]
-        *between, final = accumulate(gains, operator.mul)
-        return any(gain > max(10 * final, 1e-6) for gain in between)
+        return list(accumulate(gains, operator.mul))
 
 
 def located(index: int, message: str) -> str:

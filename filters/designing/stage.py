@@ -11,6 +11,7 @@ import numpy as np
 
 from hofz.filters.designing.anti_alias import ResamplerQuality
 from hofz.filters.designing.coefficients import Coefficients, Recursive
+from hofz.filters.designing.ordering import for_low_noise
 from hofz.filters.designing.rounding import Accuracy, LogGain
 from hofz.filters.designing.savgol import PolynomialFit
 from hofz.kernels.protocol import Host
@@ -61,6 +62,11 @@ class Stage:
         return 2 if self.phase == "zero" else 1
 
     @property
+    def peak_gain(self) -> float:
+        """Of one pass."""
+        return 1.0 if self.quality else self.coefficients.peak_gain / self.up
+
+    @property
     def advance(self) -> int:
         """The delay that centring removes, in samples at the rate of the taps."""
         return self.coefficients.order // 2 if self.phase == "centered" else 0
@@ -103,4 +109,4 @@ class Stage:
         if self.phase != "causal" or (later.phase, later.edges) != (self.phase, self.edges):
             return None
         both = Recursive(np.vstack([first.b, second.b]), np.vstack([first.a, second.a]))
-        return Stage("sos", both, edges=self.edges, fs=self.fs)
+        return Stage("sos", for_low_noise(both), edges=self.edges, fs=self.fs)

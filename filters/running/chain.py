@@ -34,10 +34,12 @@ def output_dtype(dtype: Any, complex_filter: bool = False) -> np.dtype:
     return np.dtype(np.float32 if narrow else np.float64)
 
 
-def _dtypes(design: Plan, dtype: Any, has_offset: Callable[[], bool] = lambda: True) -> tuple[np.dtype, np.dtype]:
-    """The type between stages, and that of the output. A stream may meet an offset at any time."""
+def _dtypes(design: Plan, dtype: Any, gaps: str, has_offset: Callable[[], bool]) -> tuple[np.dtype, np.dtype]:
+    """The type between stages, and that of the output."""
     out = output_dtype(dtype, design.is_complex)
-    widen = out.char in "fF" and (design.needs_float64 or (design.removes_offset_late and has_offset()))
+    if out.char not in "fF":
+        return out, out
+    widen = design.needs_float64 or (design.removes_offset_late(gaps == "interpolate") and has_offset())
     return np.result_type(out, float) if widen else out, out
 
 
@@ -69,7 +71,7 @@ def filter_whole(design: Plan, backend: Backend, x: Array, dtype: Any, gaps: str
     """Filters (channels, samples) of any layout. The result is on the back end."""
     if not x.size:
         return backend.xp.empty((len(x), design.output_length(x.shape[1])), output_dtype(dtype, design.is_complex))
-    work, out = _dtypes(design, dtype, partial(_has_offset, backend, x))
+    work, out = _dtypes(design, dtype, gaps, partial(_has_offset, backend, x))
     x, store = backend.rows(x, work), SpoolStorage(backend, streaming=False)
     given, met_gap = x, gaps == "interpolate"
     interpolator = GapInterpolator(store, len(x), design.output_length) if gaps == "interpolate" else None
@@ -100,7 +102,7 @@ class Chain:
 
     def __init__(self, design: Plan, backend: Backend, channels: int, dtype: Any, gaps: str = "split") -> None:
         self.backend, self.channels, self.gaps, self.position = backend, channels, gaps, 0
-        self.work_dtype, self.dtype = _dtypes(design, dtype)
+        self.work_dtype, self.dtype = _dtypes(design, dtype, gaps, has_offset=lambda: True)  # one may yet come
         store = SpoolStorage(backend, streaming=True)
         self.interpolator = GapInterpolator(store, channels, design.output_length) if gaps == "interpolate" else None
         self.stages: list[GapInterpolator | GapSplitter] = [self.interpolator] if self.interpolator else []

@@ -20,8 +20,8 @@ from hofz.kernels.protocol import Backend, Host
 
 _DWARFS = 5  # times the output's own swing
 _LONGEST_TRANSIENT = 1 << 20  # samples of it that are worked out
-_FIRST_LOOK = 256  # outputs; in most records these already clear every channel
-_LOOKS_PER_BLOCK = 1024
+_HARDLY_EVER = 0.05
+_LOOKS_PER_BLOCK = 256
 
 
 def _starts_at_rest(stage: Stage) -> bool:
@@ -45,10 +45,13 @@ def _transient(design: Plan, backend: Backend, outputs: int) -> Host:
 
 
 class StartupWatch:
-    """Passes a track's input and output blocks through, and then says whether the start-up dwarfs the output."""
+    """Passes a track's input and output blocks through, and then says whether the start-up dwarfs the output.
 
-    def __init__(self, design: Plan, backend: Backend, names: Sequence[str], outputs: int) -> None:
-        self.design, self.backend, self.names = design, backend, names
+    It does if the settled output never swings as far as the transient, and hardly ever a fifth as far.
+    """
+
+    def __init__(self, design: Plan, backend: Backend, names: Sequence[str], outputs: int, gaps: str) -> None:
+        self.design, self.backend, self.names, self.splits = design, backend, names, gaps == "split"
         self.reach = design.edge_samples or 0
         # Centred steps have a transient at the far end too, which must not count as signal.
         self.stop = outputs if design.causal else max(outputs - self.reach, outputs // 2)
@@ -57,20 +60,24 @@ class StartupWatch:
         self.first_samples = self.transient = np.empty(0)
         self.position = 0
         self.peak = np.zeros(len(names))  # of the transient
-        self.low, self.high = np.full((2, len(names)), np.nan)  # of the output without it
-        self.restarted = np.zeros(len(names), bool)  # a gap ends the transient
+        self.origin = np.full(len(names), np.nan)  # the first settled output, from which swings are measured
+        self.looks, self.wide_swings = np.zeros((2, len(names)))
+        self.restarted = np.zeros(len(names), bool)  # a gap that splits the record ends the transient
 
     def inputs(self, blocks: Iterable[Host]) -> Iterator[Host]:
         for block in blocks:
             if not self.first_samples.size and block.size:
-                self.first_samples = block[:, 0].astype(np.result_type(block.dtype, float))
+                first = block[:, 0]
+                if not self.splits and not np.isfinite(first).all():  # then the first value is held back to the start
+                    first = _first_finite(block)
+                self.first_samples = first.astype(np.result_type(block.dtype, float))
             yield block
 
     def outputs(self, blocks: Iterable[Host]) -> Iterator[Host]:
         for block in blocks:
-            if self.suspects.size and block.size:
+            if self.suspects.size and block.size and self.position < self.stop:
                 with np.errstate(all="ignore"):
-                    self._observe(block[:, : max(self.stop - self.position, 0)])
+                    self._observe(block[:, : self.stop - self.position])
             self.position += block.shape[1]
             yield block
 
@@ -79,39 +86,41 @@ class StartupWatch:
             length = min(self.reach, 1 << self.stop.bit_length(), _LONGEST_TRANSIENT)
             self.transient = _transient(self.design, self.backend, length)
             self.peak = abs(self.first_samples) * abs(self.transient[: self.stop]).max(initial=0)
-            self._compare(block, np.arange(min(block.shape[1], _FIRST_LOOK)))
-        if self.suspects.size:
-            stride = block.shape[1] // _LOOKS_PER_BLOCK | 1
-            self._compare(block, np.arange(0, block.shape[1], stride))
-        if self.position < self.reach:
-            self.restarted[self.suspects] |= np.isnan(block[self.suspects, : self.reach - self.position]).any(axis=1)
+        stride = block.shape[1] // _LOOKS_PER_BLOCK | 1
+        rows, settled = self.suspects, self._settled(block, np.arange(0, block.shape[1], stride)).real
+        self.origin[rows] = np.where(np.isnan(self.origin[rows]), _first_finite(settled), self.origin[rows])
+        swings = abs(settled - self.origin[rows, None]) / self.peak[rows, None]
+        self.looks[rows] += np.isfinite(swings).sum(axis=1)
+        self.wide_swings[rows] += (swings > 1 / _DWARFS).sum(axis=1)
+        self.suspects = rows[(self.peak[rows] > 0) & ~(swings > 1).any(axis=1)]
 
-    def _compare(self, block: Host, columns: Host) -> None:
-        """Widens each suspect's range by these outputs, and clears those whose range has grown large enough."""
+    def _settled(self, block: Host, columns: Host) -> Host:
+        """These outputs of the suspects without the transient; NaN where that has not been worked out."""
         rows, times = self.suspects, self.position + columns
-        settled = block[np.ix_(rows, columns)].astype(np.result_type(block.dtype, self.transient.dtype))
-        known, during = times < len(self.transient), times < self.reach
+        outputs = block[np.ix_(rows, columns)]
+        settled, known = outputs.astype(np.result_type(block.dtype, self.transient.dtype)), times < len(self.transient)
         settled[:, known] -= self.first_samples[rows, None] * self.transient[times[known]]
-        settled[:, during & ~known] = np.nan
-        if during.any():
-            gaps = np.logical_or.accumulate(np.isnan(block[rows, : columns[during][-1] + 1]), axis=1)
-            after_gap = gaps[:, columns[during]] | self.restarted[rows, None]
-            settled[:, during] = np.where(after_gap, block[np.ix_(rows, columns[during])], settled[:, during])
-        self.low[rows] = np.fmin(self.low[rows], np.fmin.reduce(settled.real, axis=1, initial=np.nan))
-        self.high[rows] = np.fmax(self.high[rows], np.fmax.reduce(settled.real, axis=1, initial=np.nan))
-        self.suspects = rows[self.peak[rows] > _DWARFS * np.nan_to_num(self._swing[rows])]
-
-    @property
-    def _swing(self) -> Host:
-        return np.asarray((self.high - self.low) / 2)
+        settled[:, (times < self.reach) & ~known] = np.nan
+        if not self.splits or self.position >= self.reach:
+            return settled
+        gaps = np.isnan(block[rows, : self.reach - self.position])
+        first_gap = np.where(self.restarted[rows], 0, np.where(gaps.any(axis=1), gaps.argmax(axis=1), block.shape[1]))
+        self.restarted[rows] |= gaps.any(axis=1)
+        return np.where(columns >= first_gap[:, None], outputs, settled)
 
     def warnings(self) -> list[str]:
-        if not self.suspects.size or self.position < 2:
+        rows = self.suspects
+        dwarfed = rows[(self.looks[rows] > 1) & (self.wide_swings[rows] < _HARDLY_EVER * self.looks[rows])]
+        if not dwarfed.size:
             return []
-        worst = self.suspects[np.argmax(self.peak[self.suspects])]
-        others = f" (and {len(self.suspects) - 1:,} more)" if len(self.suspects) > 1 else ""
+        worst = dwarfed[np.argmax(self.peak[dwarfed])]
+        others = f" (and {len(dwarfed) - 1:,} more)" if len(dwarfed) > 1 else ""
         return [
             f"the start-up transient dwarfs the output: from rest, channel {self.names[worst]!r}{others} is off by up "
-            f"to {self.peak[worst]:.3g} within its first {self.reach:,} samples, while its signal varies by about "
-            f'±{self._swing[worst]:.2g}. To start in steady state, use edges: "settle" (--edges settle).'
+            f"to {self.peak[worst]:.3g} within its first {min(self.reach, self.position):,} samples, far more than its "
+            'signal varies. To start in steady state, use edges: "settle" (--edges settle).'
         ]
+
+
+def _first_finite(rows: Host) -> Host:
+    return np.asarray(rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)])

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,7 @@ MASKED = np.ma.masked_equal([5.0, 5, -999, 5], -999)
     [
         [MASKED, MASKED],
         ([MASKED, [5, 5, None, 5]],),
+        deque([MASKED, MASKED]),
         list(MASKED),
         [list(MASKED)],
         MASKED.astype(object),

@@ -95,6 +95,20 @@ def test_a_sharp_chebyshev_adds_no_noise():
     assert steady_tone([step], 100, 1_000_000, "cpu")[1] < 1e-9
 
 
+def test_a_cascade_in_two_steps_is_joined_and_ordered_or_else_refused():
+    halves = [
+        {"op": "sos", "sos": half}
+        for half in np.split(signal.butter(30, [5, 200], "bandstop", fs=1000, output="sos"), 2)
+    ]
+    assert not hofz.design(halves).warnings
+    assert_allclose(steady_tone(halves, 20, 30_000, "cpu"), (1, 0), atol=1e-9)
+    for apart in ([half | {"phase": "zero"} for half in halves], [halves[0], {"op": "fir", "taps": [1]}, halves[1]]):
+        with pytest.raises(hofz.SpecError, match="float64 cannot hold this chain"):
+            hofz.filter([1.0], apart)
+    louder = [{"op": "fir", "taps": [1e9, -1e9]}, {"op": "lowpass", "cutoff_hz": 1, "phase": "zero"}]
+    assert not hofz.design(louder, 1000).warnings
+
+
 def test_complex_sections_are_ordered_too(rng):
     zeros, poles, gain = signal.butter(20, [0.01, 0.4], "bandstop", output="zpk")
     turn, x = np.exp(0.3j), rng.standard_normal(3000)

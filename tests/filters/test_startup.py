@@ -50,6 +50,14 @@ def test_the_size_that_it_states_is_the_real_one(warnings_of, eeg, tmp_path):
 def test_a_gap_during_the_transient_does_not_hide_it(warnings_of, eeg):
     eeg[:, 30] = np.nan
     assert warnings_of(eeg, "--highpass", 0.5)
+    eeg[:, 0] = np.nan
+    assert not warnings_of(eeg, "--highpass", 0.5)  # after a gap it starts in steady state
+    assert warnings_of(eeg, "--highpass", 0.5, "--gaps", "interpolate")
+
+
+def test_an_artefact_does_not_hide_it(warnings_of, eeg):
+    eeg[:, 4000:4100] += 2500
+    assert warnings_of(eeg, "--highpass", 1)
 
 
 def test_ordinary_starts_pass_in_silence(warnings_of, eeg, rng):

@@ -99,6 +99,13 @@ def test_an_offset_costs_float32_no_digits(backend, rng, steps, offset):
         assert_locally_accurate(got, want, reach=300)
 
 
+def test_an_interpolated_gap_on_an_offset(backend):
+    x, steps = np.full(41, 8e6, "f4"), [{"op": "savgol", "window": 11, "degree": 2, "derivative": 1}]
+    x[21:], x[16:21] = 8e6 + 1, np.nan
+    want = signal.savgol_filter(np.interp(np.arange(41), [15, 21], [0, 1]), 11, 2, 1) + 0 * x
+    np.testing.assert_allclose(hofz.filter(x, steps, gaps="interpolate", backend=backend), want, atol=1e-7)
+
+
 @pytest.mark.parametrize("samples", [25, 60, 130, 300, 500])
 def test_an_offset_in_a_short_record(backend, rng, samples):
     x = (8e6 + rng.integers(-4, 4, samples)).astype("f4")
