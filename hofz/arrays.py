@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hofz.defaults import LAST_AXIS
 from hofz.errors import HofzWarning, SpecError
 from hofz.filters.analysis.response import Grid, Response
 from hofz.filters.design import Design, design
 from hofz.filters.running import transforms
 from hofz.filters.running.chain import Chain, check_gaps, filter_whole, output_dtype, with_smaller_blocks
-from hofz.inputs import LAST_AXIS, Layout, as_signal, on_device, warn_of_short_axis
+from hofz.inputs import Layout, as_signal, on_device, warn_of_short_axis
 from hofz.kernels import get_backend
 from hofz.kernels.protocol import Array, Backend, Host
 

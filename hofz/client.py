@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import httpx
 
+from hofz.defaults import LAST_AXIS
 from hofz.errors import HofzError, SpecError, StorageError
 
 ENDED = ("succeeded", "failed", "canceled")
@@ -333,7 +334,7 @@ class Client:
         fs: float | None = None,
         *,
         output: PathLike | None = None,
-        axis: int | None = None,
+        axis: int = LAST_AXIS,
         backend: str = "auto",
         gaps: str = "split",
         overwrite: bool = False,
@@ -352,13 +353,13 @@ class Client:
 
         from hofz.errors import HofzWarning
         from hofz.filters.steps import parse_steps
-        from hofz.inputs import LAST_AXIS, Layout, as_signal, warn_of_short_axis
+        from hofz.inputs import Layout, as_signal, warn_of_short_axis
         from hofz.transfers import run_remotely
 
         with tempfile.TemporaryDirectory() as folder:
             layout, options = None, read_options | ({} if fs is None else {"fs": fs})
             if not isinstance(x, str | os.PathLike):
-                signal, axis = as_signal(x), LAST_AXIS if axis is None else axis
+                signal = as_signal(x)
                 warn_of_short_axis(x, signal.shape, axis)
                 layout, x, options = Layout(signal, axis), Path(folder, "array.npy"), options | {"time_axis": 1}
                 np.save(x, layout.rows)

@@ -10,16 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from hofz.defaults import LAST_AXIS
 from hofz.errors import HofzWarning, SpecError
 from hofz.filters.running.chain import output_dtype
 from hofz.kernels.protocol import Array, Host
 
-
-class _DefaultAxis(int):
-    """-1, but told apart from a -1 that the caller wrote."""
-
-
-LAST_AXIS: int = _DefaultAxis(-1)
 _PLAIN = frozenset({bool, int, float, complex, type(None), str})
 _MOST_AXES = 64  # NumPy's limit; a list that holds itself ends here
 

@@ -50,7 +50,7 @@ class PolynomialFit:
                 backend.copy_runs(y, into, xp.asarray(fitted, dtype=y.dtype), rows * len(part))
 
 
-@lru_cache(16)
+@lru_cache(4)  # the longest windows take 70 MB each
 def _factors(fit: PolynomialFit) -> tuple[Host, Host]:
     """Samples to coefficients, and coefficients to the derivative, per sample, at each sample."""
     points = np.linspace(-1, 1, fit.window)
