@@ -102,11 +102,11 @@ class StartupWatch:
         settled[:, known] -= self.first_samples[rows, None] * self.transient[times[known]]
         settled[:, (times < self.reach) & ~known] = np.nan
         if not self.splits or self.position >= self.reach:
-            return settled
+            return np.asarray(settled)
         gaps = np.isnan(block[rows, : self.reach - self.position])
         first_gap = np.where(self.restarted[rows], 0, np.where(gaps.any(axis=1), gaps.argmax(axis=1), block.shape[1]))
         self.restarted[rows] |= gaps.any(axis=1)
-        return np.where(columns >= first_gap[:, None], outputs, settled)
+        return np.asarray(np.where(columns >= first_gap[:, None], outputs, settled))
 
     def warnings(self) -> list[str]:
         rows = self.suspects
