@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
@@ -12,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from hofz.formats.model import Recording
+from hofz.kernels.spill import spill_file
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class BatchStore:
         self._room -= batch.nbytes
         if self._room >= 0:
             return batch
-        self._file = self._file or self._recording.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._file = self._file or self._recording.resources.enter_context(spill_file())
         start = self._file.seek(0, os.SEEK_END)
         with pa.ipc.new_stream(self._file, batch.schema) as stream:
             stream.write_batch(batch)

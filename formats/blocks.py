@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ import numpy as np
 from hofz.errors import FormatError
 from hofz.formats.model import Output, Track
 from hofz.kernels.protocol import Host
+from hofz.kernels.spill import spill_file
 
 
 class Cursor:
@@ -113,7 +113,7 @@ def require_real(output: Output, track: Track) -> None:
 
 def spooled(output: Output, track: Track) -> tuple[Track, Host, Host]:
     """The track, readable again from a temporary file, and the lowest and highest value of each channel."""
-    file, widths = output.source.resources.enter_context(tempfile.TemporaryFile()), []  # noqa: SIM115
+    file, widths = output.source.resources.enter_context(spill_file()), []
     low, high = np.full(len(track.channels), np.inf), np.full(len(track.channels), -np.inf)
     for block in track.blocks():
         low, high = np.fmin(low, np.fmin.reduce(block, axis=1)), np.fmax(high, np.fmax.reduce(block, axis=1))

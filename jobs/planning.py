@@ -68,7 +68,12 @@ def _matches(names: list[str], parts: list[str]) -> bool:
 def _walk(folder: str, below: str, depth: float, access: storage.Access, above: frozenset[str]) -> Iterator[str]:
     """Files by their path below the fixed folder. Hidden ones, and links that loop or lead outside, are passed over."""
     with storage.explained(folder, "listed"), os.scandir(folder) as entries:
-        listed = [(entry.name, entry.is_dir()) for entry in entries if not entry.name.startswith(".")]
+        listed = [
+            # Unlike the entry's own test, isdir does not raise for a link that points at itself.
+            (entry.name, os.path.isdir(entry) if entry.is_symlink() else entry.is_dir())
+            for entry in entries
+            if not entry.name.startswith(".")
+        ]
     for name, is_dir in listed:
         if not is_dir:
             yield below + name
