@@ -35,12 +35,16 @@ def rate_power(name: str) -> int:
 
 def as_channels(block: Host, axis: int) -> Host:
     """(channels, samples), with all the axes but time as channels."""
+    if block.ndim == 1:
+        return block[None]
     turned = np.moveaxis(block, axis, -1)
     return turned.reshape(math.prod(turned.shape[:-1]), turned.shape[-1])
 
 
 def from_channels(block: Host, other_axes: tuple[int, ...], axis: int) -> Host:
     """The inverse of `as_channels`."""
+    if not other_axes:
+        return block[0]
     return np.moveaxis(block.reshape(*other_axes, block.shape[1]), -1, axis)
 
 
@@ -58,13 +62,16 @@ def longer_axis(name: str, shape: tuple[int, ...], recording: Recording) -> tupl
     if 0 in shape:
         return shape.index(0), Fact("time_axis", f"axis {shape.index(0)}", "inferred", "the empty axis")
     axis = long_axes[0] if long_axes else len(shape) - 1
-    if len(long_axes) > 2 or (len(long_axes) == 2 and shape[axis] == shape[long_axes[1]]):
+    if len(long_axes) > 2:
         raise two_readings(
             f"the time axis of {name}, of shape {shape},", f"axis {axis}", f"axis {long_axes[1]}", "--time-axis"
         )
+    source = "the longer axis" if long_axes[1:] else "the only axis"
+    if len(long_axes) == 2 and shape[axis] == shape[long_axes[1]]:
+        axis, source = long_axes[1], "the last of two equal axes"
     if len(long_axes) == 2 and shape[axis] < 10 * shape[long_axes[1]]:
         recording.warnings.append(f"axis {axis} of shape {shape} is taken as time. If that is wrong, give --time-axis.")
-    return axis, Fact("time_axis", f"axis {axis}", "inferred", "the longer axis" if long_axes[1:] else "the only axis")
+    return axis, Fact("time_axis", f"axis {axis}", "inferred", source)
 
 
 def _counts(values: Host) -> Pattern | None:
@@ -75,7 +82,7 @@ def _counts(values: Host) -> Pattern | None:
     # Stamps are rounded when stored, to a few digits or to single precision.
     rounding = 2 * float(np.spacing(abs(values).max())) if values.dtype.kind == "f" else 0
     is_even = abs(steps - step) <= min(0.02 * step + rounding, 0.5 * step)
-    if (steps > 0).all() and is_even.mean() > 0.98:
+    if (steps >= 0).all() and is_even.mean() > 0.9:  # a few stamps may be lost, or come twice
         return "ramp"
     if step == 1 and (values == np.rint(values)).all() and (steps == 1).mean() > 0.9:
         return "counter"

@@ -7,7 +7,7 @@ import h5py
 from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder
 from hofz.formats.clock import iso
-from hofz.formats.conventions import CONVENTIONS, read_tree
+from hofz.formats.conventions import CONVENTIONS, MAT_CONVENTIONS, read_tree
 from hofz.formats.model import Output, ReadOptions, Recording
 from hofz.formats.trees.hdf5_copy import write_copy
 from hofz.formats.trees.hdf5_nodes import Hdf5File
@@ -21,7 +21,7 @@ def read(recording: Recording, options: ReadOptions) -> None:
     file = recording.resources.enter_context(h5py.File(recording.path, "r", locking=False))
     is_matlab = recording.format == "mat"
     recording.native = source = Hdf5File(file, is_matlab)
-    read_tree(source.tree, recording, options, {} if is_matlab else CONVENTIONS)
+    read_tree(source.tree, recording, options, MAT_CONVENTIONS if is_matlab else CONVENTIONS)
 
 
 def rewrite(output: Output) -> None:

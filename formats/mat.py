@@ -20,7 +20,7 @@ from scipy.io import loadmat, matlab, savemat
 from hofz.errors import FormatError
 from hofz.formats.blocks import Encoder
 from hofz.formats.clock import iso
-from hofz.formats.conventions import read_tree
+from hofz.formats.conventions import MAT_CONVENTIONS, read_tree
 from hofz.formats.mat_sizes import loaded_bytes
 from hofz.formats.model import Output, ReadOptions, Recording
 from hofz.formats.trees.nodes import Array, Edits, Node, Tree, Unreadable, joined, sliced
@@ -114,7 +114,7 @@ def read(recording: Recording, options: ReadOptions) -> None:
     contents = loadmat(recording.path, appendmat=False)
     variables = {name: value for name, value in contents.items() if not name.startswith("__")}
     tree = _tree(variables, np.size(contents.get(_OBJECT_STORE, ())))
-    read_tree(tree, recording, options, {})
+    read_tree(tree, recording, options, MAT_CONVENTIONS)
     recording.native = _Workspace(variables, tree, version)
 
 

@@ -1,14 +1,14 @@
 """Ranges of TDMS channels, in time that grows only with the file's size.
 
-npTDMS unpacks a whole chunk for each range, and of interleaved data every channel of it. Where that would be done over
-and over, the file is unpacked once into a temporary one, channel after channel.
+For each range npTDMS walks past every other channel and unpacks a whole chunk, of interleaved data with every channel
+of it. Where that would be done over and over, the file is unpacked once: into memory if it is small, or else into a
+temporary file, channel after channel.
 """
 
 from __future__ import annotations
 
 import io
 import struct
-import tempfile
 import threading
 from collections.abc import Generator
 from pathlib import Path
@@ -21,11 +21,14 @@ from hofz.errors import FormatError
 from hofz.formats.model import Recording
 from hofz.kernels.budget import require_memory
 from hofz.kernels.protocol import Host
+from hofz.kernels.spill import spill_file
 
 _LEAD_IN_BYTES = 28
 _INTERLEAVED, _BIG_ENDIAN, _DAQMX = 1 << 5, 1 << 6, 1 << 7  # flags of a segment
 _SMALL_BYTES = 1 << 25
+_LOADED_BYTES = 1 << 23
 _FEW_CHANNELS = 4
+_MANY_CHANNELS = 64
 
 
 def _survey(path: Path) -> tuple[int, bool]:
@@ -49,7 +52,10 @@ class Samples:
         self._segment_bytes, self._interleaved = _survey(recording.path)
         channels = [channel for group in file.groups() for channel in group.channels()]
         self._offsets: dict[str, int] = {}  # of each channel in the temporary file
-        if self._segment_bytes > _SMALL_BYTES or (self._interleaved and len(channels) > _FEW_CHANNELS):
+        self._loaded: Any = None
+        self._fits_in_memory = len(channels) > _MANY_CHANNELS and recording.path.stat().st_size <= _LOADED_BYTES
+        is_crowded = len(channels) > (_FEW_CHANNELS if self._interleaved else _MANY_CHANNELS)
+        if not self._fits_in_memory and (self._segment_bytes > _SMALL_BYTES or is_crowded):
             position = 0
             for channel in channels:
                 if channel.dtype.kind in "iufc":
@@ -59,7 +65,7 @@ class Samples:
         self._unpacked = dict.fromkeys(self._offsets, 0)
         self._chunks = self._read_chunks()
         recording.resources.callback(self._chunks.close)
-        self._spool = recording.resources.enter_context(tempfile.TemporaryFile()) if self._offsets else io.BytesIO()  # noqa: SIM115
+        self._spool = recording.resources.enter_context(spill_file()) if self._offsets else io.BytesIO()
 
     def _read_chunks(self) -> Generator[Any]:
         """From a file of their own, since npTDMS counts on its position staying where it was."""
@@ -83,6 +89,9 @@ class Samples:
 
     def read(self, channel: Any, axis: int, start: int, stop: int) -> Host:
         with self._lock:
+            if self._fits_in_memory:
+                self._loaded = self._loaded or nptdms.TdmsFile.read(self._recording.path)
+                return np.asarray(self._loaded[channel.group_name][channel.name][start:stop])
             if channel.path not in self._offsets:
                 return np.asarray(channel.read_data(start, stop - start))
             while self._unpacked[channel.path] < stop:

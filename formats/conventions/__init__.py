@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from hofz.formats.arrays import given_axis
-from hofz.formats.conventions import cf, das, febus, gwpy, nwb, snirf
+from hofz.formats.conventions import cf, das, febus, gwpy, labchart, mcs, modelica, nwb, snirf
 from hofz.formats.conventions.plain import PlainArrays
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.trees.nodes import Tree
@@ -30,8 +30,10 @@ CONVENTIONS: dict[str, Convention] = {
     "DASDAE": das.dasdae,
     "Febus": febus.find,
     "GWpy": gwpy.find,
+    "MCS": mcs.find,
     "CF": cf.find,
 }
+MAT_CONVENTIONS: dict[str, Convention] = {"LabChart": labchart.find, "Modelica": modelica.find}
 
 
 def _narrowed(found: list[Series], tree: Tree, dataset: str) -> list[Series]:

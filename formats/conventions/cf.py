@@ -14,7 +14,14 @@ import numpy as np
 from hofz.errors import FormatError
 from hofz.formats import clock
 from hofz.formats.conventions import cf_values
-from hofz.formats.conventions.naming import is_flag_name, start_near, time_vector_of, unit_of, with_counters_carried
+from hofz.formats.conventions.naming import (
+    is_flag_name,
+    is_time_vector,
+    start_near,
+    time_vector_of,
+    unit_of,
+    with_counters_carried,
+)
 from hofz.formats.facts import Fact, two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.trees.nodes import Array, Edits, Entry, Tree, joined
@@ -47,6 +54,11 @@ def _is_time(array: Array) -> bool:
     has_time_unit = not unit or clock.time_unit_in(unit) is not None
     is_named = clock.is_time_name(array.name) and (array.name != "T" or array.path in array.dimensions)
     return cf_values.counts_from_epoch(array) or _is_marked_as_time(array) or (is_named and has_time_unit)
+
+
+def _is_elapsed_time(tree: Tree, array: Array) -> bool:
+    """Such as forecast_time. A travel time is a signal, and does not just rise."""
+    return clock.time_unit_in(array.entry("units").text) is not None and is_time_vector(tree, array)
 
 
 def _clocks(tree: Tree, options: ReadOptions) -> dict[str, Array | None]:
@@ -93,11 +105,15 @@ def _is_flag(array: Array, ancillary: set[str]) -> bool:
         return True
     if re.search(r"(?:status|quality)_flag$", array.entry("standard_name").text):
         return True
+    if "phase_vocabulary" in array.attributes:  # OceanGliders' codes for diving, climbing and so on
+        return True
     return is_flag_name(array.name) or (array.path in ancillary and array.dtype.itemsize == 1)
 
 
 def _time_axis(array: Array, clocks: dict[str, Array | None], options: ReadOptions) -> int | None:
     axes = [axis for axis, name in enumerate(array.dimensions) if name in clocks and array.shape[axis] > 1]
+    if array.dtype == "S1" and len(axes) > 1 and axes[-1] == len(array.shape) - 1:
+        axes.pop()  # the letters of a string, which Argo calls DATE_TIME
     if len(axes) < 2:
         return axes[0] if axes else None
     if options.time_axis is not None and options.time_axis % len(array.shape) in axes:
@@ -187,7 +203,7 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
     if options.time_axis is None:
         _refuse_what_has_no_time_axis(tree, clocks)
     is_netcdf = recording.format == "netcdf" or "_NCProperties" in tree.node("").attributes
-    vectors = {name: time_vector_of(array, options) for name, array in clocks.items() if array and array.size > 1}
+    vectors = {name: time_vector_of(tree, array, options) for name, array in clocks.items() if array and array.size > 1}
     bounds, coordinates = _named_in(tree, "bounds", "climatology"), _named_in(tree, "coordinates")
     ancillary, finder = _named_in(tree, "ancillary_variables"), RateFinder(tree)
     followers: dict[str, list[Follower]] = defaultdict(list)
@@ -212,6 +228,7 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
             recording.warnings.append(f"{array.path} has fewer values than {times.array.path}, and is not filtered.")
         else:
             is_coordinate = array.path in coordinates or _POSITION_UNIT.fullmatch(array.entry("units").text)
+            is_coordinate = is_coordinate or _is_elapsed_time(tree, array)
             role: Role = "events" if is_coordinate or _is_flag(array, ancillary) else "signal"
             series = Series(
                 array,

@@ -11,14 +11,20 @@ from hofz.formats import clock
 from hofz.formats.arrays import MAX_JUDGED_CHANNELS, Pattern, as_channels, patterns, report_carried
 from hofz.formats.conventions import cf_values
 from hofz.formats.model import ReadOptions, Recording
-from hofz.formats.trees.nodes import Array, Entry, Tree, compact, named
+from hofz.formats.trees.nodes import Array, Entry, Tree, compact, joined, named
 from hofz.formats.trees.series import Series, Start, TimeVector, nanoseconds
 
 _UNIT = re.compile(r"y?units?|unitstring|verticalunits?")
 _START = re.compile(r"(?:utc)?start(?:time|date|datetime)?")
-_FLAG = re.compile(r"^qc | (?:qc|qf|qartod) |quality control|^quality |^(?:digital|ttl) ?\d+ $")
+_FLAG = re.compile(
+    r"^qc | (?:qc|qf|qartod) |quality control|^quality |^(?:digital|ttl) ?\d+ $|^(?:number|ensemble) $"
+    r"|(?:^| )(?:profile|cycle|mission|dive|cast|segment|record|scan|burst|ensemble|frame|sample|sequence|trial)"
+    r" (?:number|num|no|index|idx) $"
+)
+_PANDAS_TIME = re.compile(r"(?:datetime|timedelta)64(?:\[(s|ms|us|ns)\b.*)?")
+_NAMELESS = re.compile(r"data|values?|axis ?1|index")  # the name of such an array stands beside it
 _TIME_WORD = re.compile(
-    r"(?:^| )(?:t|tt|ts|times?|time ?stamps?|t ?(?:vec|vector|axis|stamps?)|time ?(?:vec|axis|base)\w*)(?: |$)"
+    r"(?:^| )(?:t|tt|ts|tout|times?|time ?stamps?|t ?(?:vec|vector|axis|stamps?)|time ?(?:vec|axis|base)\w*)(?: |$)"
 )
 HEAD_SAMPLES = 1 << 14
 
@@ -57,13 +63,31 @@ def _since_1970(value: float, unit: str) -> int:
     return nanoseconds(value * clock.UNIT_SECONDS[unit]) or 0
 
 
-def is_time_vector(array: Array) -> bool:
+def _label(tree: Tree, array: Array) -> str:
+    """What a record such as channel(2) = {Name, Data} calls its array, or else the record's own name."""
+    beside = [tree.entry(joined(array.folder, name)) for name in ("Name", "name", "title", "label")]
+    record = tree.node(array.folder)
+    record_name = re.sub(r"[({]\d+[)}]", "", record.name)
+    if record_name == "X":  # dSPACE's records X and Y
+        return "time"
+    label = next((entry.text for entry in (array.entry("name"), *beside) if entry.text), record_name)
+    return label.rpartition("/")[2]
+
+
+def _pandas_unit(array: Array) -> str | None:
+    """Of an index of dates or durations."""
+    kind = _PANDAS_TIME.fullmatch(array.entry("kind").text)
+    return (kind[1] or "ns") if kind else None
+
+
+def is_time_vector(tree: Tree, array: Array) -> bool:
     """It is named as time and it rises. T may be a temperature, and X_DE_time is a signal in the time domain."""
     if not array.is_vector or array.size < 2 or array.dtype.kind not in "iuf":
         return False
     name = re.sub(r" ?\d+$", "", plain_name(array))
-    is_named = clock.is_time_name(name)
-    if not (is_named or _TIME_WORD.search(name) or cf_values.counts_from_epoch(array)):
+    is_named = clock.is_time_name(name) or bool(_pandas_unit(array))
+    is_labelled = _NAMELESS.fullmatch(plain_name(array)) and clock.is_time_name(_label(tree, array))
+    if not (is_named or is_labelled or _TIME_WORD.search(name) or cf_values.counts_from_epoch(array)):
         return False
     head = array.read(array.longest_axis, 0, min(array.size, HEAD_SAMPLES)).ravel().astype(float)
     steps = np.diff(head[np.isfinite(head)])
@@ -73,15 +97,18 @@ def is_time_vector(array: Array) -> bool:
     return bool(rising and falling <= 0.01 * rising)
 
 
-def time_vector_of(array: Array, options: ReadOptions) -> TimeVector:
+def time_vector_of(tree: Tree, array: Array, options: ReadOptions) -> TimeVector:
     if not options.time_unit and (stated := cf_values.time_vector(array)):
         return stated
     times = TimeVector(array, coding=replace(cf_values.coding_of(array), valid=None))
     first = times.at(0)
-    unit_texts = [entry.text for entry in array.entries() if re.fullmatch("units?|uom|unitstring", compact(entry.name))]
-    unit = (
-        options.time_unit or clock.time_unit_in(" ".join([*unit_texts, plain_name(array)])) or clock.epoch_unit(first)
-    )
+    entries = {entry.name: entry for entry in array.entries()}
+    if _NAMELESS.fullmatch(plain_name(array)):
+        entries |= {entry.name: entry for entry in tree.entries_in(array.folder)}
+        entries |= tree.properties.get(array.folder, {})
+    unit_texts = [entry.text for name, entry in entries.items() if re.fullmatch("units?|uom|unitstring", compact(name))]
+    written_unit = _pandas_unit(array) or clock.time_unit_in(" ".join([*unit_texts, plain_name(array)]))
+    unit = options.time_unit or written_unit or clock.epoch_unit(first)
     if unit is None and 693_962 < first < 767_011 and "MATLAB_class" in array.attributes:
         # A MATLAB datenum between 1900 and 2100: days, of which 719,529 had passed at 1970.
         ns = round((first - 719_529) * 86_400e3) * 10**6

@@ -28,6 +28,11 @@ def _types(group: Node) -> set[str]:
     return {group.entry("neurodata_type").text, *texts(group.attributes.get("ancestry"))}  # NWB 1 has the latter
 
 
+def _holds_moments(group: Node, data: Array) -> bool:
+    """A series of frame times, say, whose data are stamps again."""
+    return clock.is_time_name(group.name) and clock.time_unit_in(data.entry("unit").text) is not None
+
+
 def _start(tree: Tree, seconds: float | None, entry: Entry | None) -> Start | None:
     for name in ("timestamps_reference_time", "session_start_time"):
         reference = clock.parse_iso(tree.entry(name).text)
@@ -77,7 +82,7 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
             shared.append(Follower(data, 0, "labels"))
             passed_over.append(f"{group.path} ({group.entry('neurodata_type').text}, shape {data.shape})")
             continue
-        is_event = data.entry("continuity").text in ("step", "instantaneous")
+        is_event = data.entry("continuity").text in ("step", "instantaneous") or _holds_moments(group, data)
         role: Role = "events" if is_event else "left_out" if group.path.startswith("stimulus/") else "signal"
         series = Series(
             data, 0, defined_by("NWB's TimeSeries", 0), role, unit=data.entry("unit").text, followers=shared

@@ -19,17 +19,17 @@ from hofz.formats.arrays import (
     report_carried,
     short_time_axis_warning,
 )
-from hofz.formats.conventions import cf, cf_values, naming
+from hofz.formats.conventions import cf, cf_values, naming, positions
 from hofz.formats.facts import Fact, two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.trees.coding import linear
 from hofz.formats.trees.nodes import Array, Edits, Tree, joined, texts
-from hofz.formats.trees.rates import RateFinder
+from hofz.formats.trees.rates import Rate, RateFinder
 from hofz.formats.trees.series import Change, Follower, Role, Series, TimeVector
 from hofz.formats.trees.tracks import shown
 
 _MIN_RIVAL_LENGTH = 100  # anything shorter is taken for settings, and passed over without a word
-_SAMPLE_POSITIONS = re.compile(r"latenc|onset|sample|ind(?:ex|ices)|idx|marker|event", re.IGNORECASE)
+_SAMPLE_POSITIONS = re.compile(r"latenc|onset|sample|ind(?:ex|ices)|idx|marker|event|^pos$", re.IGNORECASE)
 
 
 def _family(array: Array) -> str:
@@ -87,7 +87,7 @@ class PlainArrays:
     def _time_arrays(self) -> list[Array]:
         wanted = self.options.time_column
         if wanted in (None, "none"):
-            return [array for array in self.arrays if naming.is_time_vector(array)]
+            return [array for array in self.arrays if naming.is_time_vector(self.tree, array)]
         found = [array for array in self.arrays if wanted in (array.name, array.path) and array.is_numeric]
         if not found or not all(array.is_vector for array in found):
             raise FormatError(f"there is no vector of numbers {wanted!r}. Check --time-column.")
@@ -117,6 +117,7 @@ class PlainArrays:
         if largest is None:
             return {}
         reasons: dict[Array, str] = {}
+        families = {_family(array) for array in candidates if array.size == largest.size}
         sized_folders: dict[str, int] = {}
         for array in candidates:
             folder_largest = sized_folders.setdefault(array.folder, array.size)
@@ -125,7 +126,7 @@ class PlainArrays:
                 reason = "the largest arrays"
             elif self.rates.own(array) or self.rates.named_after(array):
                 reason = "arrays that state a rate"
-            elif _family(array) == _family(largest) and is_long:
+            elif _family(array) in families and is_long:
                 reason = "arrays named like the largest"
             elif array.size == folder_largest and array.folder and is_long and self.rates.in_folder(array.folder):
                 reason = "the largest arrays of groups that state a rate"
@@ -164,7 +165,7 @@ class PlainArrays:
 
     def _vector(self, array: Array) -> TimeVector:
         if array not in self._vectors:
-            self._vectors[array] = naming.time_vector_of(array, self.options)
+            self._vectors[array] = naming.time_vector_of(self.tree, array, self.options)
         return self._vectors[array]
 
     def _time_vectors(self, array: Array, lengths: set[int]) -> list[TimeVector]:
@@ -285,8 +286,10 @@ class PlainArrays:
         found = []
         for series in signals:
             homes = {series.array.folder, series.times.array.folder if series.times else series.array.folder}
-            beside = [node for folder in homes for node in self.tree.members.get(folder, ()) if node not in taken]
-            for array in beside:
+            beside = [node for folder in homes for node in self.tree.members.get(folder, ())]
+            for array in (*beside, *self._under_the_same_rate(series)):
+                if array in taken:
+                    continue
                 if not isinstance(array, Array) or series.length < 2 or series.length not in array.shape:
                     continue
                 if series.length < 32 and not (array.is_vector and series.times):  # it may fit by chance
@@ -307,6 +310,18 @@ class PlainArrays:
                     )
         return found
 
+    def _under_the_same_rate(self, series: Series) -> list[Array]:
+        """Arrays as long in any group. The output gives that rate a new value, which must hold for them too."""
+        return self._by_rate_and_length.get((tuple(series.rates), series.length), []) if series.rates else []
+
+    @cached_property
+    def _by_rate_and_length(self) -> dict[tuple[tuple[Rate, ...], int], list[Array]]:
+        found = defaultdict(list)
+        for array in self.arrays:
+            if max(array.shape) >= _MIN_RIVAL_LENGTH:
+                found[tuple(self.rates.nearest(array)), max(array.shape)].append(array)
+        return found
+
     def _mention_the_rest(self, signals: list[Series], others: list[Series]) -> None:
         """Arrays that could be signals too are not passed over in silence."""
         if not signals:
@@ -321,8 +336,8 @@ class PlainArrays:
         if (rivals or beside) and not (self.options.dataset or self.options.channels):
             self.recording.warnings.append(f"not filtered: {shown(beside + rivals)}. To filter one, give --dataset.")
         numeric = (array for array in self.tree.arrays if array.is_numeric and array not in known)
-        positions = [array.path for array in numeric if _SAMPLE_POSITIONS.search(array.name) and array.size]
-        self._at_old_rate = list(dict.fromkeys(rivals + positions))
+        counted = [array.path for array in numeric if _SAMPLE_POSITIONS.search(array.name) and array.size]
+        self._at_old_rate = list(dict.fromkeys(rivals + counted))
 
     def _restate(self, series: Series, change: Change, edits: Edits) -> None:
         if not change.resampled:
@@ -332,6 +347,11 @@ class PlainArrays:
                 self.recording.warnings.append(short_time_axis_warning(series.array.path, series.axis))
             else:
                 edits.set(series.array.entry("time_axis"), np.int32(series.axis))
+        positions.restate_eeglab(self.tree, series, change, edits)
+        positions.restate_fieldtrip(self.tree, series, change, edits)
+        edits.last_steps["warn of the old rate"] = self._warn_of_the_old_rate
+
+    def _warn_of_the_old_rate(self, edits: Edits) -> None:
         if unchanged := [path for path in self._at_old_rate if path not in edits.arrays]:
             self.recording.warnings.append(
                 f"not resampled, so any samples or sample numbers in them are at the old rate: {shown(unchanged)}."

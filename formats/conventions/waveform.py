@@ -22,7 +22,8 @@ _FILE_STARTS = ("GPSTimeStamp", "CPUTimeStamp", "StartTime", "Start Time")
 
 def _increment(channel: Array) -> list[Rate]:
     entry = channel.entry("wf_increment")
-    unit = clock.time_unit_in(channel.entry("wf_xunit_string").text or "s")
+    written = channel.entry("wf_xunit_string").text
+    unit = "s" if written in ("", "s") else clock.time_unit_in(written)
     if not unit or not entry.number or entry.number < 0:
         return []
     return [Rate(1 / (entry.number * clock.UNIT_SECONDS[unit]), entry, -1)]
@@ -38,9 +39,9 @@ def _start(tree: Tree, channel: Array) -> Start | None:
     return None
 
 
-def _time_vector(channel: Array, options: ReadOptions) -> TimeVector:
+def _time_vector(tree: Tree, channel: Array, options: ReadOptions) -> TimeVector:
     if STAMPS not in channel.attributes:
-        return naming.time_vector_of(channel, options)
+        return naming.time_vector_of(tree, channel, options)
     times = TimeVector(channel, 1e-9)
     if times.at(0) > _UNSET.astype("M8[ns]").astype(np.int64):
         times.start = Start(int(times.at(0)), f"the first stamp in {channel.path}")
@@ -57,18 +58,18 @@ def _restate(series: Series, change: Change, edits: Edits) -> None:
         edits.set(channel.entry("wf_increment"), 1 / change.new.fs)
 
 
-def _is_clock(channel: Array, options: ReadOptions) -> bool:
+def _is_clock(tree: Tree, channel: Array, options: ReadOptions) -> bool:
     if options.time_column not in (None, "none"):
         return options.time_column in (channel.name, channel.path)
-    return STAMPS in channel.attributes or naming.is_time_vector(channel)
+    return STAMPS in channel.attributes or naming.is_time_vector(tree, channel)
 
 
 def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]:
     finder, found = RateFinder(tree), []
     for group in tree.members.get("", ()):
         channels = [node for node in tree.members.get(group.path, ()) if isinstance(node, Array) and node.size]
-        clocks = [channel for channel in channels if channel.is_numeric and _is_clock(channel, options)]
-        vectors = {channel: _time_vector(channel, options) for channel in clocks}
+        clocks = [channel for channel in channels if channel.is_numeric and _is_clock(tree, channel, options)]
+        vectors = {channel: _time_vector(tree, channel, options) for channel in clocks}
         labels = [Follower(channel, 0, "labels") for channel in channels if channel.dtype.kind not in "biufc"]
         followers = [Follower(channel, 0, "times") for channel in clocks] + labels
         latest: TimeVector | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,9 @@ class Coding:
     can_mark: bool = False  # whether an output may name its own mark, as _FillValue
     facts: list[Fact] = field(default_factory=list)
 
-    @property
+    @cached_property
     def is_scaled(self) -> bool:
-        return bool(np.any(self.scale != 1) or np.any(self.offset != 0))
+        return bool(np.count_nonzero(self.scale != 1) or np.count_nonzero(self.offset))
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         if not (self.is_scaled or self.unsigned or self.marks or self.valid) or stored.kind == "c":

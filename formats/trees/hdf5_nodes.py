@@ -54,6 +54,11 @@ def _attributes(item: Any) -> dict[str, Any]:
     return found
 
 
+def _field_attributes(table: Any, name: str) -> dict[str, Any]:
+    """pandas notes on the table what its index holds."""
+    return {"kind": table.attrs["index_kind"]} if name == "index" and "index_kind" in table.attrs else {}
+
+
 def holds_references(dtype: np.dtype) -> bool:
     if dtype.names:
         return any(holds_references(dtype[name]) for name in dtype.names)
@@ -162,7 +167,8 @@ class Hdf5File:
             if field.names and table.size > 1:
                 self._unreadable.append(Unreadable(joined(path, name), table.size * len(field.names), "a nested table"))
             read = partial(_read_field, table, name)
-            yield Array(path, name, shape=table.shape + field.shape, dtype=field.base, read=read)
+            attributes = partial(_field_attributes, table, name)
+            yield Array(path, name, attributes, shape=table.shape + field.shape, dtype=field.base, read=read)
 
     def _dimensions(self, path: str, dataset: Any) -> tuple[str, ...]:
         """The path of each axis's dimension scale."""

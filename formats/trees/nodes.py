@@ -20,6 +20,8 @@ NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 def scalar(value: Any) -> Any:
     """A number or text, however it is wrapped; None for anything else."""
+    if value is None or type(value) in (str, float):  # the usual cases, of which a file may have many thousands
+        return value
     array = np.asarray(value)
     item = array.item() if array.size == 1 and array.dtype.kind in "iufSUO" else None
     return item.decode(errors="replace") if isinstance(item, bytes) else item
@@ -27,7 +29,7 @@ def scalar(value: Any) -> Any:
 
 def texts(value: Any) -> list[str]:
     """Each item of an array of strings."""
-    return [] if value is None else [str(scalar(item)).strip() for item in np.ravel(value)]
+    return [] if value is None else [str(scalar(item)).partition("\0")[0].strip() for item in np.ravel(value)]
 
 
 @lru_cache(4096)
@@ -201,6 +203,17 @@ class Tree:
             self._entries[folder] = self.node(folder).entries() + [Entry(node) for node in singles]
         return self._entries[folder]
 
+    @cached_property
+    def properties(self) -> Mapping[str, dict[str, Entry]]:
+        """Lists of records with a Name and a Value, by the group that holds the list."""
+        found: dict[str, dict[str, Entry]] = {}
+        for value in self.arrays:
+            if value.name in ("Value", "value") and value.size == 1 and value.folder:
+                name = self.entry(joined(value.folder, "Name" if value.name == "Value" else "name"))
+                if name.text:
+                    found.setdefault(self.node(value.folder).folder, {})[name.text] = Entry(value)
+        return found
+
     def entries_named(self, folder: str, name: re.Pattern[str]) -> list[Entry]:
         """Those whose compact name fits. The answer is kept, since a thousand channels may ask."""
         if (folder, name) not in self._named:
@@ -244,6 +257,8 @@ class Edits:
 
     arrays: dict[str, NewArray] = field(default_factory=dict)
     attributes: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))  # None removes one
+    # By name, what must wait until every series has made its edits.
+    last_steps: dict[str, Callable[[Edits], None]] = field(default_factory=dict)
 
     def set(self, entry: Entry, value: Any) -> None:
         if entry.attribute is not None:

@@ -58,7 +58,7 @@ def _unit_beside(tree: Tree, entry: Entry) -> str:
     if entry.attribute is None:
         beside = [tree.entry(joined(entry.node.folder, name)) for name in names]
     else:
-        beside = [entry.node.entry(name) for name in names]
+        beside = [entry.node.entry(name) for name in names if name in entry.node.attributes]
     return next((each.text for each in own + beside if each.text), "")
 
 
@@ -77,7 +77,7 @@ def rate_in(tree: Tree, entry: Entry, name: str | None = None) -> Rate | None:
     if named["rate"] or named["loose_rate"]:
         hertz = 1e-3 if unit == "mHz" else _HERTZ.get(unit.lower() or "hz")
         return Rate(number * hertz, entry, 1, loose) if hertz else None
-    time_unit = clock.time_unit_in(unit or "s")  # a spacing in metres is no period
+    time_unit = clock.time_unit_in(unit) if unit else "s"  # a spacing in metres is no period
     return Rate(1 / (number * clock.UNIT_SECONDS[time_unit]), entry, -1, loose) if time_unit else None
 
 
@@ -92,16 +92,22 @@ class RateFinder:
     def in_folder(self, folder: str) -> list[Rate]:
         if folder not in self._by_folder:
             entries = self.tree.entries_in(folder)
-            self._by_folder[folder] = [rate for entry in entries if (rate := rate_in(self.tree, entry))]
+            rates = [rate_in(self.tree, entry) for entry in entries]
+            rates += [rate_in(self.tree, entry, name) for name, entry in self.tree.properties.get(folder, {}).items()]
+            self._by_folder[folder] = [rate for rate in rates if rate]
         return self._by_folder[folder]
 
     def named_after(self, array: Array) -> list[Rate]:
-        """Such as eeg_fs or fs_eeg beside eeg."""
+        """Such as eeg_fs, fs_eeg or fs/eeg beside eeg."""
         stem, found = compact(array.name).removesuffix("data").removesuffix("signal"), []
         for entry in self._longer_names.get(array.folder, ()) if stem else ():
             name = compact(entry.name)
             rest = name.removeprefix(stem) if name.startswith(stem) else name.removesuffix(stem)
             if rest != name and rest and (rate := rate_in(self.tree, entry, rest)):
+                found.append(rate)
+        for group in ("fs", "Fs"):
+            field = self.tree.array(joined(array.folder, f"{group}/{array.name}"))
+            if field and field.size == 1 and (rate := rate_in(self.tree, Entry(field), group)):
                 found.append(rate)
         return found
 

@@ -49,6 +49,8 @@ def edits_for(output: Output, tree: Tree) -> Edits:
             _restate_rate(origin.rate, new.fs / origin.rate.hz, edits)  # the user gave another rate
         if origin.series.restate:
             origin.series.restate(change, edits)
+    for step in edits.last_steps.values():
+        step(edits)
     _check_dimensions(tree, edits)
     return edits
 
@@ -156,6 +158,8 @@ def _new_times(times: TimeVector, timeline: clock.Timeline, change: Change) -> t
 def _forget_coding(array: Array, dtype: np.dtype, edits: Edits) -> None:
     """For new stamps, which are plain numbers with none missing."""
     edits.remove(array, "actual_range", "scale_factor", "add_offset")
+    if "kind" in array.attributes:  # a pandas index, whose step is a pickle
+        edits.remove(array, "freq")
     if dtype != array.dtype:
         edits.remove(array, *_CF_CODING, *_VALID_RANGE)
 

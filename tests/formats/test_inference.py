@@ -50,6 +50,17 @@ def cells(*arrays):
         ({"T": X[:, 0], "X097_DE_time": X[:, 1]}, {"T": None, "X097_DE_time": None}),
         ({"square": PULSES, "gains": [1, 5, 2]}, {"square": None}),
         ({"m": np.c_[T, X[:, 0], PULSES]}, {"m/1": 100}),
+        ({"m": np.c_[np.sort(np.r_[T[:390], T[:390:39]]), X[:, 0]]}, {"m/1": None}),
+        ({"time": {"values": T * 1000, "units": "ms"}, "x": X[:, 0]}, {"x": 100}),
+        ({"acc": X[:, 0], "bar": X[:99, 1], "Fs": {"acc": 200, "bar": 50}}, {"acc": 200, "bar": 50}),
+        (
+            {"run1": {"a": X[:, 0], "b": X[:, 1]}, "run2": {"a": X[:200, 0], "b": X[:200, 1]}},
+            dict.fromkeys(["run1/a", "run1/b", "run2/a", "run2/b"]),
+        ),
+        ({"tout": T, "yout": X[:, 0]}, {"yout": 100}),
+        ({"run": {"X": {"Name": "", "Data": T}, "Y": {"Name": "F", "Data": X[:, 0]}}}, {"run/Y/Data": 100}),
+        ({"a": {"Name": "rig/Time", "Data": T}, "b": {"Name": "rig/F", "Data": X[:, 0]}}, {"b/Data": 100}),
+        ({"c": {"Data": X[:, 0], "Property": {"Name": "wf_increment", "Value": 0.004}}}, {"c/Data": 250}),
         ({"trial": cells(X[:, 0], X[:300, 1]), "time": cells(T, T[:300] * 2)}, {"trial{1}": 100, "trial{2}": 50}),
     ],
 )
@@ -65,7 +76,6 @@ def test_a_file_with_one_sensible_reading_is_read(variables, found):
         ({"x": X, "fs": 250, "t": T}, r"250 Hz.*100 Hz \(the stamps in t\).*--fs", {"fs": 100}),
         ({"x": X, "t": T, "time": T * 3}, "100 Hz.*33.3.*--time-column", {"time_column": "t"}),
         ({"cube": X.reshape(2, 200, 3), "x": X[:, 0]}, r"cube, of shape \(2, 200, 3\).*--time-axis", {"time_axis": 1}),
-        ({"x": X.reshape(30, 40)[:, :30]}, "axis 0, or axis 1", {"time_axis": 0}),
         ({"x": X, "t": [0, 60, 120], "fs": 100}, "bursts.*--time-axis", {"time_axis": 0}),
         ({"big": sparse.csc_matrix(X), "x": X[:, 0]}, "big, is a sparse matrix", {"dataset": "x"}),
         ({"data": "a.fdt", "times": T, "limits": [1, 5, 2]}, "400 stamps", {"dataset": "limits"}),
@@ -76,6 +86,25 @@ def test_two_readings_are_refused_until_an_option_settles_them(variables, messag
     with pytest.raises(hofz.FormatError, match=message):
         hofz.read("a.mat")
     assert rates("a.mat", **remedy)
+
+
+def test_a_square_matrix_is_read_along_its_rows_with_a_warning():
+    square = X.reshape(30, 40)[:, :30]
+    np.save("a.npy", square)
+    io.savemat("a.mat", {"x": square})
+    for got in map(hofz.read, ["a.npy", "a.mat"]):
+        assert_array_equal([each.data for each in got.channels], square)
+        assert "axis 1 of shape (30, 30) is taken as time" in got.warnings[0]
+
+
+def test_arrays_in_other_groups_follow_the_rate_that_they_share(cli):
+    with h5py.File("a.h5", "w") as file:
+        file["box/raw/x"], file["box/digital/digital_1"], file["box/aux/battery"] = X, PULSES, X[:, 0]
+        file["box"].attrs["sampling rate"] = 100
+    cli("filter", "a.h5", "-o", "b.h5", "--decimate", 2, "--dataset", "box/raw/x")
+    with h5py.File("b.h5") as file:
+        assert (file["box/digital/digital_1"].shape, file["box/digital/digital_1"][:].sum()) == ((200,), 4)
+        assert_allclose(file["box/aux/battery"], HALF[:, 0])
 
 
 def test_info_says_where_each_fact_came_from(cli):
@@ -184,6 +213,15 @@ def test_an_unknown_tdms_scale_is_refused():
     write_tdms(nptdms.ChannelObject("g", "c", PULSES, {"NI_Scale[0]_Scale_Type": "Reciprocal"}))
     with pytest.raises(hofz.FormatError, match="Reciprocal"):
         hofz.read("a.tdms")
+
+
+@pytest.mark.parametrize("loaded_bytes", [0, 1 << 20])
+def test_many_tdms_channels_are_unpacked_once(monkeypatch, loaded_bytes):
+    monkeypatch.setattr("hofz.formats.tdms_samples._LOADED_BYTES", loaded_bytes)
+    monkeypatch.delattr(nptdms.TdmsChannel, "read_data")
+    rows = X.reshape(100, 12)
+    write_tdms(*(nptdms.ChannelObject("g", f"c{number}", row) for number, row in enumerate(rows)))
+    assert_array_equal([each.data for each in hofz.read("a.tdms").channels], rows)
 
 
 def test_large_tdms_segments_pass_through_a_temporary_file(monkeypatch):

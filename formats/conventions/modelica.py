@@ -1,0 +1,30 @@
+"""Results of Dymola and OpenModelica. `data_2` holds the variables that change, and the first of them is time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hofz.formats import clock
+from hofz.formats.arrays import as_channels
+from hofz.formats.model import ReadOptions, Recording
+from hofz.formats.trees.nodes import Entry, Tree, texts
+from hofz.formats.trees.rates import Rate
+from hofz.formats.trees.series import Series, defined_by
+
+
+def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]:
+    header, data = texts(tree.entry("Aclass").value), tree.array("data_2")
+    if header[:1] != ["Atrajectory"] or not data or len(data.shape) != 2 or not data.size:
+        return []
+    axis = 1 if "binTrans" in header else 0
+    series = Series(data, axis, defined_by("Modelica's Aclass", axis), event_channels=frozenset({0}))
+    seconds = np.concatenate([as_channels(block, axis)[0] for block in data.blocks(axis)]).astype(float)
+    timeline = clock.analyse(lambda: [seconds], len(seconds))
+    if timeline.fs and timeline.length == len(seconds) and (np.diff(seconds) > 0).all():
+        series.rates, series.rates_are_defined = [Rate(timeline.fs, Entry(data), power=0)], True
+    else:
+        series.refusal = (
+            "its time is irregular, as it is where a solver adds rows at events. "
+            "Interpolate it onto an even grid first, or give fs (--fs) to treat the rows as evenly spaced."
+        )
+    return [series]
