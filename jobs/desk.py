@@ -11,7 +11,7 @@ from typing import Any
 import orjson
 
 from hofz.errors import HofzError, SpecError
-from hofz.jobs import planning, storage, webhooks
+from hofz.jobs import large_json, planning, storage, webhooks
 from hofz.jobs.broker import Bell
 from hofz.jobs.ledger import Kind, Ledger, Record, new_id, submission_key
 from hofz.jobs.requests import BatchRequest, Input, JobRequest, Submission, parse_job
@@ -61,9 +61,9 @@ class Desk:
             "priority": request.priority,
             "retention": self.deployment.retention_seconds,
             "webhook": request.webhook and request.webhook.model_dump_json(),
-            "request": orjson.dumps({name: value for name, value in raw.items() if name != "webhook"}),
+            "request": large_json.dumps({name: value for name, value in raw.items() if name != "webhook"}),
             "key": key and submission_key(owner, key),
-            "digest": key and hashlib.sha256(orjson.dumps(raw, option=orjson.OPT_SORT_KEYS)).hexdigest(),
+            "digest": key and hashlib.sha256(large_json.dumps(raw, orjson.OPT_SORT_KEYS)).hexdigest(),
         }
 
     def _accepted(self, reply: list[Any], lane: str) -> str:

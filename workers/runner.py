@@ -19,7 +19,7 @@ from hofz.filters.steps.fields import to_json
 from hofz.formats import registry
 from hofz.formats.blocks import single_track
 from hofz.formats.model import Channel, Output, Recording, Track, numbered
-from hofz.jobs import requests, run_costs
+from hofz.jobs import large_json, requests, run_costs
 from hofz.jobs.outputs import Outcome
 from hofz.kernels.budget import require_memory
 from hofz.kernels.protocol import Backend, Host
@@ -120,7 +120,7 @@ def write_tracks(
             values = values[0]
         elif axes == 2 and time_axis == 0:
             values = values.T
-        outcome.inline = orjson.dumps({"samples": to_json(values), "fs": track.fs})
+        outcome.inline = large_json.dumps({"samples": to_json(values), "fs": track.fs})
     clipping = [f"{output.clipped:,} samples were clipped to the integer range."] if output.clipped else []
     designed = [note for plan in outcome.designs for note in plan.warnings]
     outcome.warnings = list(

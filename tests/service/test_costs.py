@@ -66,6 +66,20 @@ def test_what_needs_too_much_memory_is_refused_before_it_is_done(stack):
     assert alive(stack.worker)
 
 
+def test_long_lists_of_json_fit_under_a_memory_cap(stack):
+    """Written in one piece, each of these lists would have orjson ask for over 512 MiB."""
+    (gateway,), count = stack.child("gateway"), 2_500_000
+    uncapped = gateway.rlimit(resource.RLIMIT_DATA)
+    gateway.rlimit(resource.RLIMIT_DATA, (gateway.memory_info().data + 400 * MIB, uncapped[1]))
+    try:
+        request = {"input": {"samples": [1] * count}, "steps": [{"op": "fir", "taps": [2]}]}
+        answer = stack.http.post("/v1/jobs?wait=60", json=request, headers={"Idempotency-Key": "long"})
+    finally:
+        gateway.rlimit(resource.RLIMIT_DATA, uncapped)
+    assert stack.get(answer.json()["result"]["url"])["samples"] == [2] * count
+    assert alive(gateway) and alive(stack.worker)
+
+
 def test_what_would_take_days_is_refused(stack):
     write_wav(source := stack.root / "rate-in-the-file.wav")
     searched = {"op": "lowpass", "cutoff_hz": 1000, "method": "remez", "transition_hz": 5}
