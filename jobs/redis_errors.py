@@ -75,3 +75,14 @@ def retry(call: Callable[[], T]) -> T:
             return call()
         time.sleep(pause)
         pause = min(2 * pause, 1)
+
+
+@contextmanager
+def unless_full() -> Iterator[None]:
+    """The service has to start on a full ledger too, or nothing could be deleted."""
+    try:
+        yield
+    except RedisError as error:
+        if not is_full(error):
+            raise
+        report(error)

@@ -11,7 +11,7 @@ from hofz.errors import HofzError
 from hofz.jobs.ledger import Ledger, RedisError
 from hofz.jobs.redis_errors import explain
 from hofz.jobs.settings import Settings
-from hofz.service.supervisor import Supervisor
+from hofz.service import startup
 
 
 def _settings(options: Namespace) -> Settings:
@@ -22,7 +22,7 @@ def _settings(options: Namespace) -> Settings:
 
 def serve(options: Namespace) -> None:
     settings = _settings(options)
-    Supervisor(settings).serve(lambda url: _demonstrate(settings, url) if options.demo else None)
+    startup.serve(settings, lambda url: _demonstrate(settings, url) if options.demo else None)
 
 
 def worker(options: Namespace) -> None:
@@ -30,7 +30,7 @@ def worker(options: Namespace) -> None:
     if options.check:
         _check_worker(settings)
     else:
-        Supervisor(settings).work()
+        startup.work(settings)
 
 
 def _check_worker(settings: Settings) -> None:
