@@ -216,6 +216,14 @@ class Soak:
                 yield f"{ending} was announced {endings[ending]} times"
         for ending in set(endings) - set(wanted):
             yield f"{ending} should not have happened"
+        for id in self.batches.values():
+            batch = self.stack.get(f"/v1/batches/{id}")
+            if batch["status"] != "succeeded" or batch["counts"]["succeeded"] != sum(batch["counts"].values()):
+                yield f"batch {id} is {batch['status']}, with {batch['counts']}"
+        if self.ended() != self.jobs:
+            yield f"{self.ended()} endings were counted"
+        if leased := self.stack.redis.zrange("hofz:leases", 0, 5):
+            yield f"{leased} are still leased"
         if any(int(count) for count in self.stack.redis.hvals("hofz:queued")):
             yield f"the queue's counters are {self.stack.redis.hgetall('hofz:queued')}"
 
@@ -252,7 +260,7 @@ def run(folder: Path, jobs: int, fault_count: int, rest_share: float, seed: int)
         finally:
             soak.abandoned = True
         until(lambda: not stack.redis.llen("hofz:litter"))
-        problems = list(soak.problems())
+        (problems,) = until(lambda: [list(soak.problems())])  # again if the last fault is not over
         cut_off = int(stack.redis.hget("hofz:metrics", "retries") or 0)
     files = sum(map(len, soak.batches))
     print(f"{jobs:,} jobs: {files:,} files of batches, {len(soak.singles):,} over REST, {len(soak.tasks):,} by Celery.")
