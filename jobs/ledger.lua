@@ -1,7 +1,14 @@
 -- The ledger: every change to a job is one call of this script, and so atomic.
 -- ARGV is an operation and its arguments as name, value pairs. docs/architecture.md lists the keys.
-local call, a, ops = redis.call, {}, {}
-for i = 2, #ARGV, 2 do a[ARGV[i]] = ARGV[i + 1] end
+local call, ops = redis.call, {}
+
+local function arguments(first, last)
+  local named = {}
+  for i = first, last, 2 do named[ARGV[i]] = ARGV[i + 1] end
+  return named
+end
+
+local a = ARGV[1] == 'each' and {} or arguments(2, #ARGV)
 local clock = call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local ENDED = {succeeded = true, failed = true, canceled = true}
@@ -76,7 +83,7 @@ end
 local function set_status(job, status)
   call('HSET', job_key(job.id), 'status', status)
   local waiting = (status == 'queued' and 1 or 0) - (job.status == 'queued' and 1 or 0)
-  call('HINCRBY', 'hofz:queued', job.batch and 'files' or 'jobs', waiting)
+  if waiting ~= 0 then call('HINCRBY', 'hofz:queued', job.batch and 'files' or 'jobs', waiting) end
   if job.batch then
     call('HINCRBY', batch_key(job.batch), job.status, -1)
     call('HINCRBY', batch_key(job.batch), status, 1)
@@ -104,8 +111,9 @@ local function finish(job, status, error)
   announce_end('job', job, status)
   if job.batch then
     call('ZREM', batch_key(job.batch) .. ':queue', job.id)
-    local batch = load(batch_key(job.batch))
-    if batch.queued + batch.running == 0 then
+    local left = call('HMGET', batch_key(job.batch), 'queued', 'running')
+    if left[1] + left[2] == 0 then
+      local batch = load(batch_key(job.batch))
       local ending = batch.cancel and 'canceled' or tonumber(batch.failed) > 0 and 'failed'
         or tonumber(batch.canceled) > 0 and 'canceled' or 'succeeded'
       call('HSET', batch_key(batch.id), 'ending', ending, 'ended', now)
@@ -304,9 +312,10 @@ local function latest_claim() return cjson.decode(call('HGET', 'hofz:claims', a.
 local function claimed(ids)
   local jobs = {}
   for _, id in ipairs(ids) do
-    if call('HGET', job_key(id), 'token') == a.token then jobs[#jobs + 1] = call('HGETALL', job_key(id)) end
+    if call('HGET', job_key(id), 'token') == a.token then jobs[#jobs + 1] = load(job_key(id)) end
   end
-  return jobs[1] and {jobs, call('GET', job_key(ids[1]) .. ':request') or '', busy_on_host()}
+  -- As JSON, which a client reads much faster than as many short replies.
+  return jobs[1] and {cjson.encode(jobs), call('GET', job_key(ids[1]) .. ':request') or '', busy_on_host()}
 end
 
 -- A file that was running when a worker died goes alone, in case it is what kills workers.
@@ -351,7 +360,8 @@ function ops.claim()
   while packing and #ids < tonumber(a.pack) do
     local following = call('ZRANGE', batch_key(batch) .. ':queue', 0, 0)[1]
     if not following or not may_pack(following) then break end
-    ids[#ids + 1] = start(next_in_batch(batch))
+    call('ZREM', batch_key(batch) .. ':queue', following)
+    ids[#ids + 1] = start(following)
   end
   for _, each in ipairs(#ids > 1 and ids or {}) do call('HSET', job_key(each), 'packed', a.token) end
   if batch then
@@ -581,11 +591,23 @@ function ops.check() call('SET', 'hofz:version', 1, 'NX') end
 
 function ops.commands() return COMMANDS end
 
-local operation = ARGV[1]
+-- One operation for several jobs, checked once. After its name come the runs of arguments, each led by its length.
+function ops.each()
+  local answers, at = {}, 3
+  while at <= #ARGV do
+    local last = at + ARGV[at]
+    a = arguments(at + 1, last)
+    answers[#answers + 1] = ops[ARGV[2]]() or false
+    at = last + 1
+  end
+  return answers
+end
+
+local operation = ARGV[1] == 'each' and ARGV[2] or ARGV[1]
 -- These only read, or set deadlines that they set again anyway.
 local UNCHECKED = {
   commands = true, earlier = true, expired = true, workers = true, due = true, renew = true, keep_alive = true, announce = true,
 }
 local refusal = not UNCHECKED[operation] and obstacle()
 if refusal then return redis.error_reply(refusal) end
-return ops[operation]()
+return ops[ARGV[1]]()

@@ -38,9 +38,9 @@ def _record(flat: list[str]) -> Record:
     return dict(zip(flat[::2], flat[1::2], strict=True))
 
 
-def _flat(operation: str, arguments: dict[str, Any]) -> list[Any]:
+def _flat(arguments: dict[str, Any]) -> list[Any]:
     given = ((name, value) for name, value in arguments.items() if value is not None and value is not False)
-    return [operation, *(part for name, value in given for part in (name, 1 if value is True else value))]
+    return [part for name, value in given for part in (name, 1 if value is True else value)]
 
 
 def connect(url: str) -> Any:
@@ -73,7 +73,7 @@ class Ledger:
         self._script = self.redis.register_script(files("hofz.jobs").joinpath("ledger.lua").read_text())
 
     def call(self, operation: str, **arguments: Any) -> Any:
-        flat = _flat(operation, arguments)
+        flat = [operation, *_flat(arguments)]
         try:
             return self._script(args=flat)
         except redis.ResponseError as error:
@@ -92,13 +92,12 @@ class Ledger:
         return self.settings.redis.startswith("redis+socket://") and self.redis.config_get("dir") == {"dir": folder}
 
     def call_each(self, operation: str, calls: list[dict[str, Any]]) -> list[Any]:
-        """Several calls for one sync of Redis's log."""
-        if len(calls) < 2:
-            return [self.call(operation, **arguments) for arguments in calls]
-        together = self.redis.pipeline()
+        """Several calls for one run of the script, and one sync of Redis's log."""
+        flat: list[Any] = ["each", operation]
         for arguments in calls:
-            self._script(args=_flat(operation, arguments), client=together)
-        return list(together.execute())
+            run = _flat(arguments)
+            flat += [len(run), *run]
+        return list(self._script(args=flat)) if calls else []
 
     def check_version(self) -> None:
         if not self.redis.exists("hofz:version"):
@@ -157,7 +156,7 @@ class Ledger:
         """
         lease = self.settings.lease_seconds
         found = self.call("claim", worker=worker, host=host, lanes=lanes, token=token, lease=lease, **preferences)
-        return found and Claim(list(map(_record, found[0])), found[1], found[2])
+        return found and Claim(json.loads(found[0]), found[1], found[2])
 
     def commit(self, endings: list[tuple[Record, dict[str, Any]]]) -> list[bool]:
         """Ends each job with its `status` and fields, if it is still this attempt's.

@@ -24,16 +24,18 @@ class Reserve:
         """Raises unless `needed` more bytes fit at the path `at`, which need not exist; by default, in the folder."""
         if (path := at or self.folder) is None:
             return
-        place = _nearest_folder(Path(path))
+        place = path if os.path.isdir(path) else _nearest_folder(Path(path))
         try:
             disk = shutil.disk_usage(place)
-            shared = self.folder is not None and place.stat().st_dev == self.folder.stat().st_dev
+            size = min(_DEFAULT_BYTES, int(disk.total * _DEFAULT_SHARE)) if self.size is None else self.size
+            if needed <= disk.free - size:
+                return
+            shared = self.folder is not None and os.stat(place).st_dev == self.folder.stat().st_dev
         except OSError:  # the write itself will name the cause
             return
         if not disk.total:  # some network and FUSE mounts do not tell their size
             return
-        default = min(_DEFAULT_BYTES, int(disk.total * _DEFAULT_SHARE))
-        kept = (default if self.size is None else self.size) if shared else 0
+        kept = size if shared else 0
         if needed <= disk.free - kept:
             return
         amounts = f"{readable_size(needed)} are needed, and " if needed else ""

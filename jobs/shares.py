@@ -114,10 +114,12 @@ class Shares:
         path = os.path.realpath(uri)
         if not (share := max((each for each in self.folders if storage.inside(path, each)), key=len, default=None)):
             return
-        folder = next(each for each in Path(path).parents if os.path.isdir(each))
-        place = share, folder.stat().st_dev
+        folder = os.path.dirname(path)
+        while not os.path.isdir(folder):
+            folder = os.path.dirname(folder)
+        place = share, os.stat(folder).st_dev
         if place not in self.confirmed:
-            shared = self._is_shared(share, folder, path, writing or share in self.missing)
+            shared = self._is_shared(share, Path(folder), path, writing or share in self.missing)
             if shared is None:
                 return
             if not shared:

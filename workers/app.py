@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import time
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from celery import signals
@@ -19,6 +19,7 @@ from hofz.jobs.redis_errors import reported, retry
 from hofz.jobs.settings import Settings
 from hofz.workers.errbacks import relay_errbacks
 from hofz.workers.leases import keep_leases
+from hofz.workers.revocations import is_revoked
 
 if TYPE_CHECKING:
     from hofz.workers.worker import Worker
@@ -56,7 +57,7 @@ def _worker() -> Worker:
     from hofz.workers.worker import Worker  # only in the child: CUDA does not survive a fork
 
     logs.configure(settings.log_level)
-    worker = Worker(settings, Bell(celery_app(settings)), os.environ[_NAME])
+    worker = Worker(settings, Bell(celery_app(settings)), os.environ[_NAME], partial(is_revoked, app))
     worker.start()
     return worker
 

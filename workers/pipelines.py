@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from celery import states
 from celery.exceptions import Ignore
 from kombu.utils import json
 
@@ -41,6 +42,11 @@ _CONTINUATION = (
 )
 
 
+def _is_one_channel(samples: Any) -> bool:
+    values = samples.get("re") if isinstance(samples, dict) else samples
+    return isinstance(values, list) and not any(isinstance(each, list) for each in values[:1])
+
+
 def _job_json(arguments: tuple[Any, ...], fields: dict[str, Any]) -> dict[str, Any]:
     """The job is the keywords or the last argument. In a chain, the previous step's result comes before it."""
     if not all(isinstance(each, dict) for each in arguments[-1:]):
@@ -50,6 +56,8 @@ def _job_json(arguments: tuple[Any, ...], fields: dict[str, Any]) -> dict[str, A
     if "input" in raw or previous is None:
         return raw
     if isinstance(previous, dict) and previous.get("id"):
+        if _is_one_channel(previous.get("samples")):  # with more, the result does not tell which axis is time
+            return raw | {"input": {"samples": previous["samples"], "fs": previous.get("fs")}}
         return raw | {"input": {"job": previous["id"]}}
     return raw | {"input": {"uri": previous} if isinstance(previous, str) else previous}
 
@@ -83,12 +91,14 @@ def collect_result(worker: Worker, task: Any, id: str) -> dict[str, Any]:
     if not retry(lambda: ledger.owes("celery", f"job:{id}")):
         raise Ignore  # it was sent twice
     try:
-        task.backend.get_state(task.request.id)
+        state = task.backend.get_state(task.request.id)
     except Exception as error:  # each kind of backend has errors of its own
         logs.event("result_backend.unavailable", logging.ERROR, job=id, error=f"{type(error).__name__}: {error}"[:300])
         raise Ignore from None  # the ledger has it sent again, and other jobs go on meanwhile
     if record is None:
         raise RuntimeError(f"hofz job {id} canceled: it was deleted.")
+    if state == states.REVOKED:  # perhaps too late for the job, but not for the rest of its chain
+        raise RuntimeError(f"hofz job {id} canceled: its task was revoked.")
     job = job_view(record)
     if job.result is None:
         raise RuntimeError(f"hofz job {job.id} {job.status}: {job.error.detail if job.error else 'it was canceled.'}")

@@ -10,6 +10,7 @@ import socket
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import lru_cache
@@ -30,6 +31,7 @@ from hofz.jobs.shares import ShareMissingError, Shares
 from hofz.jobs.store import Deployment
 from hofz.kernels import choose_backend, get_backend
 from hofz.kernels.cuda.probe import probe
+from hofz.kernels.spill import guard_spill_files
 from hofz.kernels.threads import usable_cpus
 from hofz.version import VERSION
 from hofz.workers.attempt import Attempt
@@ -42,14 +44,16 @@ _BEAT_SECONDS = 0.25
 _TURN_SECONDS = 1.0  # then other messages get a turn
 _UNSERVED_SECONDS = 6
 _SURVEY_SECONDS = 5
+_REVOCATION_SECONDS = 1
 _STAND_ASIDE_SECONDS = 30
 _SMALL_BYTES, _LARGEST_PACK = 2 << 20, 32
-_PACK_SECONDS = 0.1  # how long a pack should take: a more urgent job may have to wait for it
+_PACK_SECONDS = 0.1  # how long a pack's files should take: a more urgent job may have to wait for it
 
 
 class Worker:
-    def __init__(self, settings: Settings, bell: Bell, name: str) -> None:
+    def __init__(self, settings: Settings, bell: Bell, name: str, is_revoked: Callable[[Record], bool]) -> None:
         self.settings, self.bell, self.name = settings, bell, name
+        self.is_revoked = is_revoked
         self.ledger, self.host = Ledger(settings), socket.gethostname()
         self.fixed_threads, self.parent = bool(os.environ.get("HOFZ_THREADS")), os.getppid()
         self.backend, self.reason = choose_backend(settings.backend)
@@ -69,9 +73,22 @@ class Worker:
         storage.sweep(Path(tempfile.gettempdir()))
         warm_up(self.backend)
         retry(self._announce)
+        guard_spill_files(lambda size, folder: self.deployment.access.reserve.require(size, at=folder))
         logs.event("worker.ready", worker=self.name, backend=self.backend.name, reason=self.reason)
         threading.Thread(target=self._beat, daemon=True).start()
         threading.Thread(target=self._survey_shares, daemon=True).start()  # apart, as a dead share can hang it
+        threading.Thread(target=self._watch_revocations, daemon=True).start()  # and so can the result backend
+
+    def _watch_revocations(self) -> None:
+        while True:
+            time.sleep(_REVOCATION_SECONDS)
+            for task in self.current:
+                self._cancel_if_revoked(task)
+
+    def _cancel_if_revoked(self, task: Task) -> None:
+        if self.is_revoked(task.job):
+            retry(lambda: self.ledger.call("cancel", id=task.job["id"]))
+            retry(lambda: self._renew([task]))  # which stops it, unless it is already publishing
 
     def _survey_shares(self) -> None:
         said = None
@@ -212,9 +229,11 @@ class Worker:
         self._share_cores(claim.busy_workers)
         with ExitStack() as stack:
             for task in tasks:
+                self._cancel_if_revoked(task)
                 task.advance(lambda task: self._stage(task, claim.request, stack))
             each = self._syncers.map if len(tasks) > 1 else map
             list(each(lambda task: task.advance(lambda task: task.attempt.sync()), tasks))
+            own_seconds = time.monotonic() - start
             publishing = [task for task in tasks if not task.failure and task.attempt.placement]
             retry(lambda: self._renew(publishing, seal=True))
             for task in publishing:
@@ -223,7 +242,7 @@ class Worker:
             for task in tasks:
                 task.advance(lambda task: task.fields.update(task.attempt.settle(synced)))
         self._commit(tasks)
-        pack = min(int(_PACK_SECONDS * len(tasks) / (time.monotonic() - start)), _LARGEST_PACK)
+        pack = pack_size(own_seconds / len(tasks), shared_seconds=time.monotonic() - start - own_seconds)
         if "batch" in claim.jobs[0]:
             self.packing = {"packing": small[0]["batch"], "pack": pack} if small and not self.held else {}
 
@@ -250,6 +269,11 @@ class Worker:
             self.aside_until = time.monotonic() + _STAND_ASIDE_SECONDS
         if self.held and tasks[0].job.get("batch") == self.held[0] and tasks[0].status == "deferred":
             self._drop_series()  # its state may have met the outage
+
+
+def pack_size(file_seconds: float, shared_seconds: float) -> int:
+    """Where the syncs that a pack shares are slow, it grows: a smaller one would not be over much sooner."""
+    return min(int(max(_PACK_SECONDS, 2 * shared_seconds) / file_seconds), _LARGEST_PACK)
 
 
 def _is_small(job: Record) -> bool:

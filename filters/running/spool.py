@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from hofz.kernels.protocol import Array, Backend
+from hofz.kernels.spill import spill_file
 
 MEMORY_BYTES = 96 << 20
 
@@ -26,7 +26,7 @@ class SpoolStorage:
 
     def write(self, block: Array) -> int:
         if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            self._file = spill_file()
             weakref.finalize(self, self._file.close)
         if not (slots := self._free[block.nbytes.bit_length()]):
             slots.append(self._end)

@@ -9,6 +9,7 @@ from stack import PROJECT, redis_server, until
 
 from hofz.jobs.ledger import Ledger
 from hofz.jobs.settings import Settings
+from hofz.workers.worker import pack_size
 
 COMMON = {"owner": "", "lane": "any", "priority": 4, "retention": 60, "request": "{}"}
 OUTAGE = {"status": "deferred", "waited": 0, "error": json.dumps({"type": "OutageError", "detail": "S3 is away."})}
@@ -49,6 +50,27 @@ def test_a_key_of_the_wrong_type_stops_an_ending_before_it_starts(ledger):
     with pytest.raises(redis.ResponseError, match="hofz:events is a string"):
         ledger.commit([(job, {"status": "succeeded"})])
     assert ledger.get("job", "j") == job
+
+
+def test_a_pack_is_refused_whole_or_answered_job_by_job(ledger):
+    ledger.stage_files("b", names := [(f"in/\udcff é{n}", f'"out{n}') for n in range(3)])
+    ledger.call("open_batch", id="b", total=3, most=100, **COMMON)
+    jobs = claim(ledger, "t", packing="b", pack=3)
+    assert [(job["source"], job["target"]) for job in jobs] == names
+    ledger.call("cancel", id=jobs[1]["id"])
+    endings = list(zip(jobs, [{"status": "failed", "error": "{}"}, *[{"status": "succeeded"}] * 2], strict=True))
+    ledger.redis.set("hofz:expiry", "someone else's")
+    with pytest.raises(redis.ResponseError, match="hofz:expiry is a string"):
+        ledger.commit(endings)
+    assert ledger.get("batch", "b")["running"] == "2"
+    ledger.redis.delete("hofz:expiry")
+    assert ledger.commit(endings) == [True, False, True]
+    assert "error" not in ledger.get("job", jobs[2]["id"]) and ledger.get("batch", "b")["ending"] == "failed"
+
+
+def test_packs_grow_where_syncs_are_slow_and_not_where_files_are():
+    assert pack_size(file_seconds=0.02, shared_seconds=0.2) == 20
+    assert pack_size(file_seconds=0.2, shared_seconds=0.02) <= 1
 
 
 def test_a_claim_whose_answer_was_lost_is_given_again(ledger):

@@ -1,9 +1,10 @@
-"""A data folder on a disk of 32 MiB, of which 8 MiB are the reserve."""
+"""A data folder, and TMPDIR, on a disk of 32 MiB, of which 8 MiB are the reserve."""
 
 import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 from stack import LOWPASS, Stack, hofz_command, write_wav
 
@@ -20,7 +21,8 @@ def stack(tmp_path_factory):
     mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=32m none "$0" && exec "$@"', folder / "data"]
     if not shutil.which("unshare") or subprocess.run([*mounted, "true"]).returncode:
         pytest.skip("a small disk cannot be mounted here")
-    with Stack(folder, workers=1, program=[*mounted, *hofz_command()], reserve_bytes=8 * MIB) as started:
+    settings = {"reserve_bytes": 8 * MIB, "TMPDIR": folder / "data"}
+    with Stack(folder, workers=1, program=[*mounted, *hofz_command()], **settings) as started:
         started.disk = Path(f"/proc/{started.process.pid}/root{folder}/data")
         yield started
 
@@ -52,11 +54,26 @@ def test_a_result_that_cannot_fit_fails_before_it_takes_the_reserve(stack):
     assert stack.submit(filtering | elsewhere, wait=60)["status"] == "succeeded"
 
 
+def test_temporary_files_leave_the_reserve_though_the_output_goes_elsewhere(stack):
+    np.lib.format.open_memmap(source := stack.root / "long.npy", "w+", "f8", (20_000_000,))  # sparse
+    filtering = {"input": {"uri": str(source), "fs": 8000}, "steps": LOWPASS}
+    slow_to_settle = [{"op": "lowpass", "cutoff_hz": 0.001, "order": 2, "phase": "zero"}]
+    for request in (
+        filtering | {"output": {"uri": str(stack.root / "long.edf")}},  # which needs the range before it writes
+        filtering | {"steps": slow_to_settle, "output": {"uri": str(stack.root / "settled.npy")}},
+    ):
+        error = stack.submit(request, wait=60)["error"]
+        assert error["type"] == "DiskFullError" and "kept for the ledger" in error["detail"]
+
+
 def test_filtering_many_times_the_disks_size_leaves_it_empty(stack, rng):
     with hofz.Client(stack.url) as client:
         for _ in range(12):
             assert client.filter(rng.standard_normal(MIB // 4), LOWPASS, 8000).shape == (MIB // 4,)
+        before = set(stack.redis.keys("hofz:*"))
+        client.filter(rng.standard_normal(20_000), [{"op": "fir", "taps": rng.standard_normal(20_000)}])
     assert stored(stack) == []
+    assert sum(stack.redis.memory_usage(key) or 0 for key in set(stack.redis.keys("hofz:*")) - before) < 5000
 
 
 def test_with_only_the_reserve_left_work_is_refused_and_deleting_frees_it(stack):

@@ -148,6 +148,31 @@ def test_a_caller_cancels_a_running_task_and_one_that_waits(app, stack, server):
             result.get(15)
 
 
+def test_a_task_that_the_callers_workers_mark_as_revoked_is_canceled(app, stack):
+    app.send_task("collect", [[]]).get(30)  # its worker is listening
+    running = app.filter(slow_job(600)).delay()
+    (job,) = until(lambda: stack.get("/v1/jobs", status="running")["items"])
+    waiting = app.filter(INLINE | {"output": {"uri": str(stack.root / "revoked.npy")}}).delay()
+    waiting.revoke()
+    until(lambda: app.backend.get_state(waiting.id) == "REVOKED")
+    running.revoke()
+    assert stack.job(job, 30)["status"] == "canceled"
+    until(lambda: all(app.backend.get_state(each.id) == "FAILURE" for each in (running, waiting)))
+    assert not (stack.root / "revoked.npy").exists()
+
+
+def test_a_chain_takes_an_inline_result_unless_its_time_axis_is_in_doubt(app, stack):
+    def run(given):
+        second = app.filter({"steps": [{"op": "fir", "taps": [1, 1]}]})
+        return chain(app.filter(INLINE | {"input": given}), second, app=app).delay().get(30)
+
+    result = run({"samples": [1, 2, None], "fs": 10})
+    assert (result["samples"], result["fs"]) == ([2, 6, None], 10)
+    assert run({"samples": {"re": [1, 2], "im": [0, 1]}})["samples"] == {"re": [2, 6], "im": [0, 2]}
+    with pytest.raises(ValueError, match=r"output\.format"):
+        run({"samples": [[1, 2], [3, 4]], "time_axis": 0})
+
+
 def test_hofz_touches_no_key_of_a_neighbour(app, stack, server):
     """The countdown outlasts the time after which hofz delivers its own messages again, four leases."""
     server.allow("hofz", "~unacked*")
