@@ -151,3 +151,11 @@ def test_an_upload_is_tried_again_when_it_got_further(tmp_path):
 
     with serving(answer) as client:
         assert client.upload(tmp_path / "a") == "whole"
+
+
+def test_filter_leaves_only_a_small_record(service, rng):
+    before = set(service.redis.keys("hofz:*"))
+    with hofz.Client(service.url, service.key) as client:
+        client.filter(rng.standard_normal(20_000), [{"op": "fir", "taps": rng.standard_normal(20_000)}])
+    left = set(service.redis.keys("hofz:job:*") + service.redis.keys("hofz:file:*")) - before
+    assert 0 < sum(map(service.redis.memory_usage, left)) < 5000

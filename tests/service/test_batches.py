@@ -186,3 +186,11 @@ def test_links_out_of_the_roots_are_passed_over(service, root, tmp_path):
         assert service.submit(request | {"dry_run": True}, route="batches")["passed_over"] == 1
         assert service.submit(request, wait=60, route="batches")["status"] == "succeeded"
         assert files(root / f"out{index}") == ["a.wav", "inside.wav"]
+
+
+def test_a_link_to_itself_fails_alone(service, root):
+    write_wav(root / "in/a.wav")
+    (root / "in/loop.wav").symlink_to("loop.wav")
+    request = {"input": {"glob": f"{root}/in"}, "steps": LOWPASS, "output": {"dir": f"{root}/out"}}
+    counts = service.submit(request, wait=60, route="batches")["counts"]
+    assert (counts["succeeded"], counts["failed"]) == (1, 1)

@@ -70,10 +70,7 @@ def test_filtering_many_times_the_disks_size_leaves_it_empty(stack, rng):
     with hofz.Client(stack.url) as client:
         for _ in range(12):
             assert client.filter(rng.standard_normal(MIB // 4), LOWPASS, 8000).shape == (MIB // 4,)
-        before = set(stack.redis.keys("hofz:*"))
-        client.filter(rng.standard_normal(20_000), [{"op": "fir", "taps": rng.standard_normal(20_000)}])
     assert stored(stack) == []
-    assert sum(stack.redis.memory_usage(key) or 0 for key in set(stack.redis.keys("hofz:*")) - before) < 5000
 
 
 def test_with_only_the_reserve_left_work_is_refused_and_deleting_frees_it(stack):
