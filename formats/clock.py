@@ -171,11 +171,16 @@ def _overlapping(times: Iterable[Host]) -> Iterator[tuple[int, Host]]:
 
 
 def _without_extra_rows(steps: Host) -> Host:
-    """Loggers add a few rows off an exact grid, when they are started or read out. Those tell nothing of the rate."""
+    """Loggers add a few rows off their grid, when they are started or read out. Those tell nothing of the rate."""
     usual = np.median(steps) if len(steps) else 0
     odd = abs(steps - usual) > 1e-9 * usual
-    few = odd.sum() <= min(20, 0.02 * len(steps)) and (steps[odd] < usual).all()
-    return steps[~odd] if few else steps
+    if odd.sum() <= min(20, 0.02 * len(steps)) and (steps[odd] < usual).all():
+        return steps[~odd]
+    # On a grid that jitters, a short step must be too short for rounding, and have no long one that makes up for it.
+    odd = abs(steps - usual) > 0.05 * usual
+    if 0 < odd.sum() <= min(20, 0.06 * len(steps)) and steps[odd].max() < usual and 0 < steps.min() < 0.45 * usual:
+        return steps[~odd]
+    return steps
 
 
 def _even_step(t: Host) -> float | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hofz.errors import FormatError
 from hofz.formats import clock
+from hofz.formats.events import is_two_level
 from hofz.formats.model import ReadOptions
 from hofz.formats.registry import chosen_positions
 from hofz.kernels.protocol import Host
@@ -22,15 +23,25 @@ Role = Literal[
     "other",
 ]
 
-_COUNTED = r"sample|row|record|rec|scan|seq(?:uence)?|line|frame|packet|package|epoch|idx|index|tick|block"
+_COUNTED = r"sample|row|record|rec|scan|seq(?:uence)?|line|frame|packet|package|epoch|idx|ndx|index|tick|block"
 _COUNTER_NAME = re.compile(
     r"|unnamed: \d+|index level \d+"
-    rf"|(?:{_COUNTED}|n|no|nr|num(?:ber)?|i|n seq)s?(?: ?(?:index|idx|number|num|no|nr|count))?"
+    rf"|(?:{_COUNTED}|n|no|nr|num(?:ber)?|i|n seq|data ?(?:point|set))s?(?: ?(?:index|idx|number|num|no|nr|count))?"
 )
 _COUNTER_WORD = re.compile(rf"\b(?:{_COUNTED}|count|cnt|number|no|nr)s?\b")
 _CALENDAR_NAME = re.compile(
     r"sub ?frame|years?|yr|yyyy|month|days?|doy|j ?day|julian ?day|day of year|hour|hh|minute|hhmm|yyyymmdd|jahr|monat"
+    r"|(?:nano|micro|milli|sub) ?sec(?:ond)?s?|[num]secs?"
 )
+# Of whole numbers that name a phase or a condition. "Index" and "number" alone also end the names of quantities.
+_CODE_NAME = re.compile(
+    r"(?:cycle|cyc|step|loop|trial|run|test|plot|inlet|valve|port|segment|sweep|lap|session|phase|stage)"
+    r" ?(?:index|idx|number|num|no|nr|type)"
+    r"|(?:half )?cycle|cyc|trial|mode|state|chk|checksum|crc|diag(?:nostics?)?(?: .+)?"
+    r"|(?:error|fault|alarm|reason|state|status) ?code"
+)
+_ELAPSED_WORD = re.compile(r"\b(?:doy|days|hours|hrs|minutes|seconds|secs)\b")
+_TIME_UNIT = re.compile(r"[nuµμm]?s(?:ecs?)?|seconds?|min(?:utes?)?|h|hrs?|hours?|days?")
 _CLOCK_WORD = re.compile(r"\b(?:time ?stamps?|times?|clock|ticks?|utc|date|datetime|elapsed|julian)\b")
 _SENSOR_NAME = re.compile(
     r"(?:sensor|channel|chan|device|station|site|node|probe|logger|instrument|variable|param(?:eter)?|signal|series|"
@@ -68,6 +79,11 @@ class Column:
     @property
     def is_whole(self) -> bool:
         return bool((self.known_sample == np.rint(self.known_sample)).all())
+
+    @property
+    def counts_in_ones(self) -> bool:
+        steps = np.diff(self.known_sample)
+        return len(steps) > 50 and self.is_whole and _share(steps == 1) > 0.9
 
 
 def _share(flags: Host) -> float:
@@ -113,16 +129,30 @@ def _is_clock(column: Column) -> bool:
         return False
     if clock.is_time_name(column.name) or _CLOCK_WORD.search(column.words):
         return True
+    if _share(steps > 0) > 0.9 and (_TIME_UNIT.fullmatch(column.unit) or _ELAPSED_WORD.search(column.words)):
+        return True
     return bool(clock.epoch_unit(values[0]) and (steps >= 0).all() and np.ptp(values) < 0.1 * values[0])
 
 
 def _role_by_itself(columns: list[Column], index: int, has_time: bool) -> Role:
     column = columns[index]
     if _is_counter(column, index == 0, has_time) or _is_clock(column):
-        return "counter"
+        # A pulse at each frame or tick has a counter's name, and its events must survive resampling.
+        return "other" if is_two_level(column.known_sample) else "counter"
     if _is_date_part(column, columns[index - 1] if index else None):
         return "counter"
-    return "signal" if clock.is_signal_name(column.name) else "other"
+    is_code = column.is_whole and _CODE_NAME.fullmatch(column.words)
+    return "signal" if clock.is_signal_name(column.name) and not is_code else "other"
+
+
+def _rejoined(wanted: list[int | str], names: list[str]) -> list[int | str]:
+    """The command line splits a list at commas, which the names of some loggers' columns hold."""
+    by_parts = {tuple(part.strip() for part in name.split(",")): name for name in names if "," in name}
+    for parts, name in by_parts.items():
+        for first in range(len(wanted)):
+            if tuple(wanted[first : first + len(parts)]) == parts and not {*parts} <= {*names}:
+                wanted = [*wanted[:first], name, *wanted[first + len(parts) :]]
+    return wanted
 
 
 def assign_roles(columns: list[Column], time_indices: list[int], options: ReadOptions) -> None:
@@ -138,7 +168,8 @@ def assign_roles(columns: list[Column], time_indices: list[int], options: ReadOp
             column.role = "signal"
     if options.channels:  # numbers count the signals, as `hofz info` lists them; names reach any numeric column
         offered = sorted(numeric, key=lambda column: column.role != "signal")
-        chosen = chosen_positions([column.name for column in offered], options.channels)
+        names = [column.name for column in offered]
+        chosen = chosen_positions(names, _rejoined(options.channels, names))
         for position, column in enumerate(offered):
             if position in chosen:
                 column.role = "signal"

@@ -15,8 +15,8 @@ from hofz.kernels.protocol import Host
 # Numbers that loggers write for "no value". The doubtful ones are also ordinary readings, so they need more evidence.
 _MARKS = {
     -999.0, -999.9, -999.99, -999.999, -999.25, -9999.0, -9999.9, -9999.99, -9999.999, -99999.0, -99999.9, -999999.0,
-    -9999999.0, -6999.0, -7999.0, -8888.0, 9999.9, 99999.0, 99999.9, 999999.0, 9.9e37, -9.9e37, 9.91e37, 1e20, 1e30,
-    -1e30, 1e32, -1e31, -1e34,
+    -9999999.0, -6999.0, -7999.0, -8888.0, -888.88, 9999.9, 99999.0, 99999.9, 999999.0, 9.9e37, -9.9e37, 9.91e37,
+    1e20, 1e30, -1e30, 1e32, -1e31, -1e34,
 }  # fmt: skip
 _DOUBTFUL_MARKS = {-99.0, -99.9, -99.99, 999.0, 999.9, 999.99, 6999.0, 7999.0, 9999.0}
 _FILL_VALUES = (9.96921e36, 3.40282e38)  # NetCDF's default, and the largest float32
@@ -64,8 +64,10 @@ class Levels:
         has_values = self._low <= self._high
 
         def stands_out(mark: float) -> bool:
-            if mark in _DOUBTFUL_MARKS and not (has_values and self._candidates[mark] > 1):
+            if mark in _DOUBTFUL_MARKS and self._candidates[mark] < 2:
                 return False
+            if mark in _DOUBTFUL_MARKS and not has_values:  # a dead sensor, unless it reads like a steady air pressure
+                return len(self._candidates) == 1 and not 900 < mark < 1100
             if mark in _DOUBTFUL_MARKS and self._low == self._high == 0:  # a trigger's code
                 return False
             return bool(self._low > mark / 2 if mark < 0 else self._high < mark / 2)

@@ -21,6 +21,7 @@ from hofz.kernels.protocol import Host
 
 _RECORD_SAMPLES = 500  # a record of 4,096 bytes holds this many of any type
 _RUN_BYTES = 1 << 17
+_CHANNEL_CODE = slice(15, 18)  # in a version 2 record
 _ENCODINGS = {
     "float32": ("f", "FLOAT32"),
     "float64": ("d", "FLOAT64"),
@@ -171,13 +172,27 @@ def write(output: Output) -> None:
                             seconds += 0 if drift is None else np.interp(seconds, *drift)
                             record.starttime = (track.start_ns or 0) + round(seconds * 1e9)
                             values = np.ascontiguousarray(encode(row[at : min(at + step, last)]), sample_type)
-                            file.writelines(record.generate(values, sample_type))
+                            file.writelines(_packed(record, values, sample_type))
                 done += block.shape[1]
         if output.native:
             with output.source.path.open("rb") as source:
                 for offset, size in output.native:
                     source.seek(offset)
                     file.write(source.read(size))
+
+
+def _packed(record: pymseed.MS3Record, values: Host, sample_type: str) -> Iterator[bytes]:
+    """libmseed reads a version 2 channel code of under three letters, as ObsPy writes it, but does not write one."""
+    source_id = record.sourceid
+    station, *letters = source_id.rsplit("_", 3)
+    if record.formatversion != 2 or all(letters):
+        yield from record.generate(values, sample_type)
+        return
+    code = "".join(letter or " " for letter in letters).encode()
+    record.sourceid = f"{station}_X_X_X"
+    for packed in record.generate(values, sample_type):
+        yield packed[: _CHANNEL_CODE.start] + code + packed[_CHANNEL_CODE.stop :]
+    record.sourceid = source_id
 
 
 def _identify(output: Output, record: pymseed.MS3Record, track: Track, channel: Channel, index: int) -> None:

@@ -60,6 +60,8 @@ class NewTimes:
         ns = time.origin + self._shift_ns + np.rint(samples * (1e9 / self._fs)).astype(np.int64)
         if time.shape == "native":
             return [self._native(ns)]
+        if time.shape == "hhmmss":
+            return [self._packed(ns)]
         if time.shape == "parts":
             return self._parts(ns)
         texts = [str(example.as_py()).strip() for example in self._examples]
@@ -95,6 +97,13 @@ class NewTimes:
         unit = unit if self._is_multiple(_UNIT_NS[unit]) else "ns"
         finer = pa.duration(unit) if pa.types.is_duration(kind) else pa.timestamp(unit, getattr(kind, "tz", None))
         return pa.array(ns // _UNIT_NS[unit], finer)
+
+    def _packed(self, ns: Host) -> Any:
+        fields = _calendar(ns)
+        whole = fields["hour"] * 10_000 + fields["minute"] * 100 + fields["second"]
+        if not self._is_multiple(10**9) or self._time.origin % 10**9:
+            return pa.array(np.round(whole + fields["fraction"] / 1e9, 9))
+        return _digits(whole, 6) if pa.types.is_string(self._examples[0].type) else pa.array(whole)
 
     def _parts(self, ns: Host) -> list[Any]:
         """Year, month, day and so on. The last column takes a fraction, if the step is finer than it."""

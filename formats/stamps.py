@@ -21,7 +21,7 @@ _MONTHS = [
 _MONTH = "(?:" + "|".join(" ".join(_MONTHS).split()) + ")[a-zé]*"
 _CLOCK = (
     r"(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d?))?(?:[.,:](?P<fraction>\d{1,12}))?"
-    r" ?(?P<half>[ap]\.? ?m\.?)? ?(?:z|utc|gmt)?(?: ?(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
+    r" *(?P<half>[ap]\.? ?m\.?)? ?(?:z|utc|gmt)?(?: ?(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
 )
 _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -63,6 +63,11 @@ def civil_ns(year: Host, month: Host, day: Host) -> Host:
     date = first.astype("M8[D]") + (day - 1)
     valid = (month >= 1) & (month <= 12) & (date.astype("M8[M]") == first) & (year > 1678) & (year < 2262)
     return np.where(valid, date.astype(np.int64) * DAY_NS, NAT)
+
+
+def unpacked_seconds(hhmmss: Host) -> Host:
+    """Since midnight, of times of day that are written as one number."""
+    return np.asarray(hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100)
 
 
 @dataclass

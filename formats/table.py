@@ -74,6 +74,17 @@ class Table:
         else:
             recording.tracks = [self._timed_track("", recording, options)]
         self._report(levels, recording)
+        if not options.channels and len(levels) > 1:
+            self._warn_of_ramps(recording)
+
+    def _warn_of_ramps(self, recording: Recording) -> None:
+        """Only its name tells a counter from a ramp."""
+        ramps = [each.name for each in self.columns if each.role == "signal" and not each.unit and each.counts_in_ones]
+        if ramps:
+            shown = ", ".join(map(repr, ramps[:10]))
+            recording.warnings.append(
+                f"taken for signals, though they count up in ones: {shown}. --channels leaves a counter out."
+            )
 
     def _levels(self, indices: list[int]) -> dict[int, Levels]:
         levels = {index: Levels() for index in indices}
@@ -102,6 +113,7 @@ class Table:
             self.triggers = triggers_among(levels, channels, recording.warnings)
             return
         suspects = [index for index in self.indices("left_out") if len({*self.columns[index].known_sample}) <= 2]
+        suspects += [index for index in self.indices("left_out") if index not in suspects][:1]  # a real signal, if any
         for index in {*triggers_among(levels | self._levels(suspects), channels, [])} - {*levels}:
             self.columns[index].role = "other"
 

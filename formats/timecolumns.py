@@ -69,6 +69,11 @@ class TimeColumns:
             exact = pa.types.is_integer(first.type) and not first.null_count
             values = first.to_numpy().astype(np.int64) if exact else numbers(first, self.indices[0]).astype(float)
             return stamps.Parsed({"number": values}, np.isfinite(values))
+        if self.shape == "hhmmss":
+            seconds = stamps.unpacked_seconds(numbers(first, self.indices[0]).astype(float))
+            valid = np.isfinite(seconds)
+            ns = np.rint(np.where(valid, seconds, 0) * 1e6).astype(np.int64) * 1000
+            return stamps.Parsed({"clock": np.where(valid, ns, stamps.NAT)}, valid)
         if self.shape == "native":
             kind = pa.timestamp("ns", getattr(first.type, "tz", None))
             kind = pa.duration("ns") if pa.types.is_duration(first.type) else kind
@@ -228,6 +233,24 @@ def _is_named_clock(column: Column) -> bool:
     return bool(steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.7)
 
 
+def _numeric_shape(column: Column, options: ReadOptions) -> str:
+    """A time of day such as 190714 skips from 59 to 00 in its last digits, which would read as a gap every minute."""
+    values = column.known_sample
+    fits = (values >= 0) & (values < 240_000) & (values % 100 < 60) & (values // 100 % 100 < 60)
+    if options.time_unit or not fits.all() or np.count_nonzero(np.diff(values // 100)) < 2:
+        return "number"
+    as_read, unpacked = np.diff(values), np.diff(stamps.unpacked_seconds(values))
+    usual = np.median(as_read)
+    skips = abs(as_read - usual) > 20
+    if skips.sum() < 2 or np.mean(abs(unpacked[skips] - np.median(unpacked)) < 0.5 * abs(usual) + 1) < 0.8:
+        return "number"
+    if values.max() <= 2400:
+        raise two_readings(
+            f"column {column.name!r}", "hours and minutes", "minutes and seconds", "--time-column none and --fs"
+        )
+    return "hhmmss"
+
+
 def _stamp_shape(column: Column) -> str | None:
     if column.kind == "number":
         first = column.sample[0] if len(column.sample) else 0
@@ -275,7 +298,7 @@ def find_time(columns: list[Column], options: ReadOptions, store: BatchStore) ->
     if parts:
         return TimeColumns(columns, parts, "parts", options, store)
     if named:
-        return TimeColumns(columns, named[:1], "number", options, store)
+        return TimeColumns(columns, named[:1], _numeric_shape(columns[named[0]], options), options, store)
     if wanted:
         raise FormatError(f"column {wanted!r} holds no times that rise or fall. Check --time-column.")
     if numeric[:1] == [0] and sum(column.kind == "number" for column in columns) > 1:

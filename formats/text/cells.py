@@ -25,6 +25,7 @@ MISSING = frozenset(
 )  # fmt: skip
 _GROUPING = "['\u2019 ]"
 _MINUS = "\u2212"
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")  # most cells, told quickly
 
 
 def _number_pattern(decimal: str) -> str:
@@ -40,13 +41,14 @@ _NUMBERS = {decimal: re.compile(_number_pattern(decimal), re.ASCII) for decimal 
 
 def _readings(cell: str) -> list[str]:
     """The decimal marks under which the cell is a number."""
-    return [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(unicodedata.normalize("NFKC", cell))]
+    cell = unicodedata.normalize("NFKC", cell)
+    return [decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
 
 
 @lru_cache(1 << 14)
 def kind_of(cell: str) -> str:
     """N for a number, T for a time, M for a missing value, S for other text."""
-    if _readings(cell):
+    if _PLAIN_NUMBER.fullmatch(cell) or (":" not in cell and _readings(cell)):
         return "N"
     return "M" if cell.lower() in MISSING else "T" if stamps.shape_of(cell) else "S"
 
@@ -54,7 +56,9 @@ def kind_of(cell: str) -> str:
 def decimal_evidence(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell requires; "?" if a cell such as 1,234 reads either way."""
     found = set()
-    for cell in cells:
+    for cell in set(cells):
+        if "," not in cell and ("." in found or "." not in cell) and cell.isascii():
+            continue  # it can tell nothing new
         readings = _readings(cell)
         if len(readings) == 1:
             found.add(readings[0])

@@ -156,16 +156,20 @@ def _delimiter(lines: list[str], dialect: Dialect, recording: Recording) -> str:
         width, count = Counter(map(len, splits[delimiter])).most_common(1)[0]
         return width, count / len(tail)
 
+    def has_names(delimiter: str) -> bool:
+        """Whether a line near the top holds a name for each cell, in rows of one width."""
+        width, share = usual_width(delimiter)
+        rows = (Dialect(delimiter=delimiter).split(line) for line in filled[:200] if line.count(delimiter) == width - 1)
+        return width > 3 and share > 0.9 and any(all(dialect.kind(cell) == "S" for cell in row) for row in rows)
+
     present = [each for each in _DELIMITERS if tail and usual_width(each)[0] > 1]
     with_numbers = [each for each in present if any(dialect.is_number(cell) for row in splits[each] for cell in row)]
     # In a long outage, rows hold nothing but their time.
     present = with_numbers or [each for each in present if each != SPACE and dialect.kind(splits[each][0][0]) == "T"]
-    if (
-        SPACE in present
-        and len(present) > 1
-        and (usual_width(SPACE)[1] < 0.9 or usual_width(present[0])[0] > usual_width(SPACE)[0])
-    ):
-        present.remove(SPACE)  # the blanks are inside cells
+    if SPACE in present and len(present) > 1:
+        width, blank_width = usual_width(present[0])[0], usual_width(SPACE)[0]
+        if usual_width(SPACE)[1] < 0.9 or width > blank_width or has_names(present[0]):
+            present.remove(SPACE)  # the blanks are inside cells
     best = min(present, key=text_share, default=";")
     if best == "\t" and SPACE in present and usual_width(best)[1] < 0.9:
         return SPACE
@@ -186,6 +190,12 @@ def _first_data_line(rows: list[list[str] | None], dialect: Dialect) -> int:
     if not numeric:
         raise FormatError("it has no rows of numbers. Check --delimiter, --encoding and --input-format.")
     later = numeric[len(numeric) // 2 :]
+    # A table may be so short that the figures of its preamble outnumber its rows.
+    plain = sum("S" not in kinds for kinds in numeric)
+    if 0 < plain < len(later):
+        names, *last_rows = (kinds for _, _, kinds in filled[-plain - 1 :])
+        if {*names} == {"S"} and all("N" in kinds and "S" not in kinds for kinds in last_rows):
+            return filled[-plain][0]
     width = Counter(map(len, later)).most_common(1)[0][0]
     usual = [Counter(kinds[i] for kinds in later if i < len(kinds)).most_common(1)[0][0] for i in range(width)]
     strict = [index for index, kind in enumerate(usual) if kind in "NT"] or list(range(width))

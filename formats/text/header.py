@@ -17,6 +17,8 @@ _UNIT = re.compile(
     re.I,
 )
 _SUFFIX = re.compile(r".*?[(\[]([^()\[\]:]*[^()\[\]\d:][^()\[\]:]*)[)\]]\s*|.*?, ([^\s(]+)(?: \(.*\))?")
+# As in Ewe/V and Q/mA.h. In mV/V or dQ/dV the slash divides.
+_AFTER_SLASH = re.compile(r"[^/]+(?<![ (][mµuk]V)(?<!^[mµuk]V)/([kMmµun]?(?:V|A|W|F|Ohm|Hz|Pa)(?:\.?h)?|°C|%)")
 _LIST_LABEL = re.compile(r"^(?:labels|columns|names|fields|variables) ?(?::=|[:=]) *", re.I)
 _AXIS = re.compile(r"[xyz]\d*", re.I)
 _MOST_ROWS = 8
@@ -159,6 +161,8 @@ def read_header(dialect: Dialect) -> Header:
     for index, (name, unit, kind) in enumerate(zip(names, units, dialect.kinds, strict=False)):
         suffix = _SUFFIX.fullmatch(name)
         unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit) or (suffix and (suffix[1] or suffix[2])) or ""
+        if not unit and (slashed := _AFTER_SLASH.fullmatch(name)):
+            unit = slashed[1]
         columns.append(Column(name or f"column{index}", unit, named=bool(name)))
         columns[-1].kind = "number" if kind == "N" else "stamp" if kind == "T" else "text"
     header = Header(columns, statements.find_statements(dialect), names_at)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from hofz.formats.model import Output
@@ -37,6 +38,8 @@ def _new_figures(output: Output, table: Table, layout: TextLayout) -> dict[State
             changes[each] = each.value * output.ratio[0] / output.ratio[1]
         elif each.kind == "count" and each.value == table.batches.rows:
             changes[each] = sum(track.length for track in output.tracks)
+        elif each.kind == "count" and each.column is not None and each.value and not table.batches.rows % each.value:
+            changes[each] = math.ceil(each.value * output.ratio[0] / output.ratio[1])  # of one of LabVIEW's segments
     return changes
 
 

@@ -27,7 +27,7 @@ _CHUNK = 1 << 21  # characters
 
 
 class _TextAfterAll(Exception):
-    """A column that began empty turns out to hold text."""
+    """Columns that began empty turn out to hold text. The arguments are their indices."""
 
 
 def read(recording: Recording, options: ReadOptions) -> None:
@@ -45,7 +45,7 @@ def read(recording: Recording, options: ReadOptions) -> None:
                 raise FormatError(f"it is not valid {candidates[0]}. Give the right one with --encoding.") from error
             del candidates[0]
         except _TextAfterAll as found:
-            texts.add(found.args[0])
+            texts.update(found.args)
     if dialect.encoding in ("cp1252", "latin-1") and not options.encoding:
         recording.warnings.append(
             f"the file is not UTF-8, and is read as {dialect.encoding}. If names look wrong, give --encoding."
@@ -185,6 +185,10 @@ class _Parser:
                 if blank or cells[time.indices[0]][row].as_py().strip().lower() not in self.dialect.missing:
                     flaws.append((row, time.indices[0]))
                     break
+        late_texts = [index for _, index in flaws if index in values and self._may_be_text(index)]
+        # Other flaws may come from a footer or a comment, which only reading by line can tell.
+        if late_texts and len(late_texts) == len(flaws) and len(late_texts) < len(self.signals):
+            raise _TextAfterAll(*late_texts)
         if flaws:
             return min(flaws)
         if time:
@@ -192,6 +196,9 @@ class _Parser:
         arrays = [pa.array(values[index]) if index in self.as_floats else column for index, column in enumerate(cells)]
         self.table.batches.append(batch_of(arrays))
         return None
+
+    def _may_be_text(self, index: int) -> bool:
+        return not len(self.columns[index].known_sample) and len(self.signals) > 1 and not self.options.channels
 
     def _records(self, first_line: int, text: str) -> Iterator[tuple[int, str]]:
         lines = text.rstrip("\n").split("\n")
@@ -201,23 +208,33 @@ class _Parser:
                 self.blank_lines += not line.strip()
                 yield first_line + at, line
 
+    def _is_remark(self, line: str, row: list[str]) -> bool:
+        """A data row may also begin with a comment's mark, if its first column holds text."""
+        if not is_comment(line) or self.columns[0].kind != "text":
+            return is_comment(line)
+        return not any(self.dialect.is_number(row[index]) for index in self.signals if index < len(row))
+
+    def _is_note(self, row: list[str]) -> bool:
+        """Words that someone has typed below the table, with neither a time nor a number beside them."""
+        time = self.table.time
+        if not time or any(row[index] for index in time.indices if index < len(row)):
+            return False
+        return not any(map(self.dialect.is_number, row))
+
     def _by_line(self, first_line: int, text: str) -> None:
         dialect, width, time = self.dialect, len(self.columns), self.table.time
         lead = min([*(time.indices if time else ()), *self.signals])
         kept: list[tuple[int, list[str]]] = []
         for number, line in self._records(first_line, text):
             row = dialect.split(line) or [""]
-            is_data = any(dialect.kind(row[index]) == "N" for index in self.signals if index < len(row))
-            if (is_comment(line) and (self.columns[0].kind != "text" or not is_data)) or (
-                line.strip() and line.strip() in self.repeated
-            ):
+            if self._is_remark(line, row) or (line.strip() and line.strip() in self.repeated):
                 if dialect.footer:
                     dialect.footer.append(line)
                 self.dropped += not dialect.footer
                 continue
             if time and all(dialect.kind(cell) == "M" for cell in row):
                 continue
-            if lead >= len(row) or dialect.kind(row[lead]) == "S":
+            if lead >= len(row) or dialect.kind(row[lead]) == "S" or self._is_note(row):
                 self.footer_line = self.footer_line or number
                 dialect.footer.append(line)
                 if len(dialect.footer) < 200:
@@ -261,7 +278,7 @@ class _Parser:
                 f"line {line}: {cell[:60]!r} in column {column.name!r} is no time. "
                 "Mend it, or give --time-column none and --fs."
             )
-        if not np.isfinite(column.sample).any() and len(self.signals) > 1 and not self.options.channels:
+        if self._may_be_text(index):
             return _TextAfterAll(index)
         return FormatError(
             f"line {line}: {cell[:60]!r} in column {column.name!r} is not a number. If it marks a missing value, "

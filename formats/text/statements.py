@@ -87,7 +87,7 @@ def _statement(
 ) -> Statement | None:
     value = _value(found["value"], dialect)
     if kind in ("count", "position"):
-        return Statement(kind, line, span, value)
+        return Statement(kind, line, span, value, column=column)
     unit = "s" if ":" in found["value"] else found.groupdict().get("before") or found["after"]
     if not value or re.search("baud|bps|bit|%", unit, re.I):
         return None

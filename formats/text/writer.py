@@ -119,6 +119,8 @@ def write(output: Output) -> None:
     if output.native and ending != output.source.path.suffix.lower() and ending in _BY_ENDING:
         comma = _BY_ENDING[ending] == ","
         dialect = replace(dialect, delimiter=_BY_ENDING[ending], decimals=[] if comma else dialect.decimals)
+    if output.native and len(output.native.columns) == 1 < len(columns) and "," not in dialect.decimals:
+        dialect = replace(dialect, delimiter=_BY_ENDING.get(ending, ","))  # a single column has shown no delimiter
     missing = dialect.missing_mark or ("NaN" if len(columns) == 1 or dialect.delimiter == SPACE else "")
     missing = missing if re.match(r"[\w#<?*.\\]|-*$|-\d", missing) else "NaN"
     marks, width = [missing] * len(columns), None
