@@ -18,6 +18,7 @@ from hofz.formats.events import resample_events
 from hofz.formats.model import Recording, Track
 from hofz.jobs.track_designs import filtering_text, resampling_only
 from hofz.kernels.protocol import Backend, Host
+from hofz.workers.bundles import filter_in_bundles
 from hofz.workers.meter import Meter
 
 
@@ -134,10 +135,10 @@ def governing_plans(tracks: list[Track], plans: list[Design | None]) -> list[Des
 def filtered_tracks(
     recording: Recording, plans: list[Design | None], gaps: str, bench: Bench, overlap: bool = True
 ) -> list[Track]:
-    return [
-        filtered_track(track, plan, gaps, bench, recording.warnings, overlap) if plan else track
-        for track, plan in zip(recording.tracks, governing_plans(recording.tracks, plans), strict=True)
-    ]
+    def filtered(track: Track, plan: Design) -> Track:
+        return filtered_track(track, plan, gaps, bench, recording.warnings, overlap)
+
+    return filter_in_bundles(recording.tracks, governing_plans(recording.tracks, plans), filtered)
 
 
 def convolved_track(track: Track, response: Track, mode: str, bench: Bench) -> Track:
