@@ -36,6 +36,7 @@ _NO_SIGNAL = re.compile(
     r"|mask|id|serial|counter|label)(?: (?:channel|code|value|in|out))?(?: ?\d+)?$"
     r"|^state of value$|^(?:status|trigger|event|qc|qf) |^digital (?:in|input|out|output|channel|line)\b"
 )
+_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _CHUNK = 1 << 20
 _NEIGHBOURS = 8
 _MAX_MISSING = 1 << 27
@@ -46,7 +47,13 @@ def words(name: str) -> str:
     return " ".join(re.sub(r"[_#.\-]", " ", spaced).lower().split())
 
 
+def with_plain_brackets(name: str) -> str:
+    """East Asian keyboards type them at full width."""
+    return name.translate(_BRACKETS)
+
+
 def is_time_name(name: str) -> bool:
+    name = with_plain_brackets(name)
     if re.fullmatch(r"x ?[(\[]m?s[)\]](?:[. ]?\d+)?|.* time series(?: \(s\))?|timeS", name, re.I):
         return True
     return bool(_TIME_NAME.fullmatch(words(re.split(r"[(\[,]|/ ?(?!time)", name, flags=re.I)[0])))
@@ -54,7 +61,7 @@ def is_time_name(name: str) -> bool:
 
 def is_signal_name(name: str) -> bool:
     """False for status, trigger, marker and identifier channels."""
-    return not _NO_SIGNAL.search(words(re.split(r"[(\[]", name)[0]))
+    return not _NO_SIGNAL.search(words(re.split(r"[(\[]", with_plain_brackets(name))[0]))
 
 
 def time_unit_in(text: str) -> str | None:

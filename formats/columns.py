@@ -66,7 +66,7 @@ class Column:
     @property
     def words(self) -> str:
         """Its name in lower case, without the unit."""
-        return clock.words(re.split(r"[(\[]", self.name)[0]) if self.named else ""
+        return clock.words(re.split(r"[(\[]", clock.with_plain_brackets(self.name))[0]) if self.named else ""
 
     @property
     def names_a_sensor(self) -> bool:

@@ -159,7 +159,7 @@ def read_header(dialect: Dialect) -> Header:
             units = ["", *cells[1:], *units]
     columns = []
     for index, (name, unit, kind) in enumerate(zip(names, units, dialect.kinds, strict=False)):
-        suffix = _SUFFIX.fullmatch(name)
+        suffix = _SUFFIX.fullmatch(clock.with_plain_brackets(name))
         unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit) or (suffix and (suffix[1] or suffix[2])) or ""
         if not unit and (slashed := _AFTER_SLASH.fullmatch(name)):
             unit = slashed[1]

@@ -180,3 +180,8 @@ def test_a_note_below_the_table_in_a_later_column():
     path.write_text(path.read_text() + ",,replace the battery\n")
     assert_array_equal(signals(path)["x"].data, X)
     assert Path(halve(path.name)).read_text().endswith(",,replace the battery\n")
+
+
+def test_units_in_full_width_brackets():
+    (x,) = signals(table({"Time\uff08ms\uff09": 4 * N, "X\uff08g\uff09": X})).values()
+    assert (x.fs, x.unit) == (250, "g")
