@@ -44,7 +44,7 @@ def as_channels(block: Host, axis: int) -> Host:
 def from_channels(block: Host, other_axes: tuple[int, ...], axis: int) -> Host:
     """The inverse of `as_channels`."""
     if not other_axes:
-        return block[0]
+        return block.reshape(-1)
     return np.moveaxis(block.reshape(*other_axes, block.shape[1]), -1, axis)
 
 

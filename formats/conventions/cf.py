@@ -61,6 +61,12 @@ def _is_elapsed_time(tree: Tree, array: Array) -> bool:
     return clock.time_unit_in(array.entry("units").text) is not None and is_time_vector(tree, array)
 
 
+def _is_further_clock(tree: Tree, array: Array) -> bool:
+    """Such as time_echo, without units, where an instrument has a time dimension for each kind of ping."""
+    is_coordinate = array.path in array.dimensions and not is_placeholder(array)
+    return is_coordinate and "time" in clock.words(array.name).split() and is_time_vector(tree, array)
+
+
 def _clocks(tree: Tree, options: ReadOptions) -> dict[str, Array | None]:
     """Each time dimension, with its best time variable."""
     offered: dict[str, list[Array]] = defaultdict(list)
@@ -70,7 +76,7 @@ def _clocks(tree: Tree, options: ReadOptions) -> dict[str, Array | None]:
             continue
         if len(dimensions) != 1 or not dimensions[0] or not array.size:
             continue
-        if options.time_column in (array.name, array.path) or _is_time(array):
+        if options.time_column in (array.name, array.path) or _is_time(array) or _is_further_clock(tree, array):
             offered[dimensions[0]].append(array)
 
     def merit(array: Array) -> tuple[bool, ...]:
@@ -227,8 +233,8 @@ def find(tree: Tree, recording: Recording, options: ReadOptions) -> list[Series]
         elif times and times.length != array.shape[axis]:
             recording.warnings.append(f"{array.path} has fewer values than {times.array.path}, and is not filtered.")
         else:
-            is_coordinate = array.path in coordinates or _POSITION_UNIT.fullmatch(array.entry("units").text)
-            is_coordinate = is_coordinate or _is_elapsed_time(tree, array)
+            is_position = _POSITION_UNIT.fullmatch(array.entry("units").text)
+            is_coordinate = array.path in coordinates or is_position or _is_elapsed_time(tree, array)
             role: Role = "events" if is_coordinate or _is_flag(array, ancillary) else "signal"
             series = Series(
                 array,

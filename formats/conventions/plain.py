@@ -19,7 +19,7 @@ from hofz.formats.arrays import (
     report_carried,
     short_time_axis_warning,
 )
-from hofz.formats.conventions import cf, cf_values, naming, positions
+from hofz.formats.conventions import cf, cf_values, naming, positions, pytables
 from hofz.formats.facts import Fact, two_readings
 from hofz.formats.model import ReadOptions, Recording
 from hofz.formats.trees.coding import linear
@@ -52,7 +52,11 @@ class PlainArrays:
     def __init__(self, tree: Tree, recording: Recording, options: ReadOptions) -> None:
         self.tree, self.recording, self.options = tree, recording, options
         self.rates = RateFinder(tree)
-        self.arrays = [array for array in tree.arrays if array.size > 1 and not cf.is_placeholder(array)]
+        self.arrays = [
+            array
+            for array in tree.arrays
+            if array.size > 1 and not (cf.is_placeholder(array) or pytables.is_search_index(array))
+        ]
         self._at_old_rate: list[str] = []  # arrays that resampling leaves behind
         self._vectors: dict[Array, TimeVector] = {}
 
@@ -336,10 +340,12 @@ class PlainArrays:
         if (rivals or beside) and not (self.options.dataset or self.options.channels):
             self.recording.warnings.append(f"not filtered: {shown(beside + rivals)}. To filter one, give --dataset.")
         numeric = (array for array in self.tree.arrays if array.is_numeric and array not in known)
+        numeric = (array for array in numeric if not pytables.is_search_index(array))
         counted = [array.path for array in numeric if _SAMPLE_POSITIONS.search(array.name) and array.size]
         self._at_old_rate = list(dict.fromkeys(rivals + counted))
 
     def _restate(self, series: Series, change: Change, edits: Edits) -> None:
+        edits.last_steps["retire search indexes"] = partial(pytables.retire_search_indexes, self.tree)
         if not change.resampled:
             return
         if change.new.length <= max(series.other_axes, default=0) > 1:

@@ -266,7 +266,7 @@ def _check_dimensions(tree: Tree, edits: Edits) -> None:
     for array in tree.arrays if lengths else ():
         shape = edits.arrays[array.path].shape if array.path in edits.arrays else array.shape
         for name, size in zip(array.dimensions, shape, strict=False):
-            if size and lengths.get(name, size) != size:
+            if array.size and lengths.get(name, size) != size:
                 raise FormatError(
                     f"{array.path} lies along {name} too, and cannot be resampled with the signals. "
                     "Write another format, which holds only the signals."

@@ -117,10 +117,32 @@ def test_a_pandas_index_is_time(cli, kind, step):
         assert "freq" not in file["fixed/axis1"].attrs
 
 
+def test_a_pytables_search_index_is_no_signal_and_is_retired(cli):
+    with h5py.File("a.h5", "w") as file:
+        file["table"] = np.rec.fromarrays([T, X[0]], names="time,x")
+        file["_i_table/x/sortedLR"] = np.r_[np.sort(X[0]), np.zeros(9000)]
+        file["_i_table/x"].attrs["DIRTY"] = 0
+    assert list(signals("a.h5")) == ["table/x"]
+    cli("filter", "a.h5", "-o", "b.h5", "--moving-mean", 2)
+    with h5py.File("b.h5") as file:
+        assert file["_i_table/x"].attrs["DIRTY"] == 1
+
+
+def test_each_kind_of_ping_has_its_own_time():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        for name, time, values in (("vel", "time", X[0]), ("vel_b5", "time_b5", X[1])):
+            file.createDimension(time, N)
+            file.createVariable(time, "f8", [time])[:] = 1.6e9 + np.arange(N) / 4
+            file.createVariable(name, "f8", [time])[:] = values
+    assert {name: each.fs for name, each in signals("a.nc").items()} == {"vel": 4, "vel_b5": 4}
+
+
 def test_numbers_of_profiles_and_elapsed_time_are_no_signals(cli):
     with netCDF4.Dataset("a.nc", "w", format="NETCDF3_CLASSIC") as file:
         file.createDimension("N_PROF", N)
         file.createDimension("DATE_TIME", 14)
+        file.createDimension("N_HISTORY", None)
+        file.createVariable("HISTORY_STEP", "S1", ["N_HISTORY", "N_PROF"])
         for name, values, attributes in [
             ("JULD", T, {"units": "days since 1950-01-01"}),
             ("TEMP", X[0], {}),
@@ -136,6 +158,7 @@ def test_numbers_of_profiles_and_elapsed_time_are_no_signals(cli):
     cli("filter", "a.nc", "-o", "b.nc", "--decimate", 2)
     with netCDF4.Dataset("b.nc") as file:
         assert_array_equal(file["PROFILE_NUMBER"][:], np.arange(0, N, 2) // 50)
+        assert file["HISTORY_STEP"].shape == (0, 200)
         assert_allclose(file["forecast_time"][:], T[::2] * 24)
         assert_array_equal(file["CALIB_DATE"][:], np.full((200, 14), b"2"))
 
