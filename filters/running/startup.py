@@ -20,6 +20,7 @@ from hofz.kernels.protocol import Backend, Host
 
 _DWARFS = 5  # times the output's own swing
 _LONGEST_TRANSIENT = 1 << 20  # samples of it that are worked out
+_FIRST_INPUTS = 16
 _HARDLY_EVER = 0.05
 _LOOKS_PER_BLOCK = 256
 
@@ -71,6 +72,10 @@ class StartupWatch:
                 if not self.splits and not np.isfinite(first).all():  # then the first value is held back to the start
                     first = _first_finite(block)
                 self.first_samples = first.astype(np.result_type(block.dtype, float))
+                # Where the input soon moves by more than its first value, there is no offset to speak of.
+                with np.errstate(all="ignore"):
+                    moves = abs(block[:, :_FIRST_INPUTS] - self.first_samples[:, None]).max(axis=1)
+                self.suspects = self.suspects[~(moves >= abs(self.first_samples))[self.suspects]]
             yield block
 
     def outputs(self, blocks: Iterable[Host]) -> Iterator[Host]:

@@ -15,8 +15,9 @@ each_release = pytest.mark.parametrize(
 @each_release
 def test_every_name_flag_route_and_field_is_still_there(fixture, service):
     released = json.loads(fixture.read_text())
-    for topic, statements in interface.offers(service).items():
-        assert released[topic] and not sorted(set(released[topic]) - set(statements)), topic
+    offered = interface.offers(service)
+    assert all(released[topic] for topic in offered)
+    assert [each for topic in offered for each in released[topic] if each not in offered[topic]] == []
 
 
 @each_release

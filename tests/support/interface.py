@@ -40,7 +40,7 @@ def _parameters(name, function):
         if each.kind is each.POSITIONAL_OR_KEYWORD:
             yield f"{name}: argument {position} is {each.name}"
         yield f"{name}: takes {each.name}"
-        if each.default is not each.empty:
+        if each.default is not each.empty and not callable(each.default):
             yield f"{name}: {each.name} defaults to {each.default!r}"
 
 
@@ -85,7 +85,9 @@ def _fields(schema, document, path):
     for choice in schema.get("anyOf", []) + schema.get("oneOf", []):
         yield from _fields(choice, document, path)
     yield from _fields(schema["items"], document, path) if "items" in schema else ()
-    yield from (f"{path} = {value}" for value in schema.get("enum", []))
+    lowest, highest = schema.get("minimum", -np.inf), schema.get("maximum", np.inf)
+    few = range(int(lowest), int(highest) + 1) if schema.get("type") == "integer" and highest - lowest < 40 else ()
+    yield from (f"{path} = {value}" for value in schema.get("enum", few))
     properties = schema.get("properties", {})
     tag = properties.get("op") or properties.get("kind") or {"const": None}
     for kind in tag.get("enum") or [tag.get("const")]:
