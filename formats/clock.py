@@ -182,11 +182,11 @@ def _without_extra_rows(steps: Host) -> Host:
     usual = np.median(steps) if len(steps) else 0
     odd = abs(steps - usual) > 1e-9 * usual
     if odd.sum() <= min(20, 0.02 * len(steps)) and (steps[odd] < usual).all():
-        return steps[~odd]
+        return np.asarray(steps[~odd])
     # On a grid that jitters, a short step must be too short for rounding, and have no long one that makes up for it.
     odd = abs(steps - usual) > 0.05 * usual
     if 0 < odd.sum() <= min(20, 0.06 * len(steps)) and steps[odd].max() < usual and 0 < steps.min() < 0.45 * usual:
-        return steps[~odd]
+        return np.asarray(steps[~odd])
     return steps
 
 
