@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hofz.errors import SpecError
 from hofz.filters.designing.butterworth import butterworth
 from hofz.filters.designing.coefficients import Recursive
+from hofz.filters.designing.elliptic import elliptic_prototype
 from hofz.filters.designing.rounding import analog_log_gain, log_gain_at, noise_bound, with_log_gain
 from hofz.kernels.protocol import Host
 
+_TRANSFORMS = {"lowpass": "lp2lp_zpk", "highpass": "lp2hp_zpk", "bandpass": "lp2bp_zpk", "bandstop": "lp2bs_zpk"}
+_SHARP_TRANSITION = 1e-4  # of the cutoff: from here on, SciPy's elliptic prototype loses digits
 _LEVEL_ERROR = 1e-7  # of a low-pass at 0 Hz, from which its gain is set anew
 
 
@@ -25,12 +29,16 @@ class ClassicalDesign:
     ripple_db: float
     attenuation_db: float
 
-    def _scipy_roots(self, band: str, cutoffs: Host | float, analog: bool) -> tuple[Host, Host, float]:
+    @cached_property
+    def _prototype(self) -> tuple[Host, Host, float]:
+        """The zeros, poles and gain of the analog low-pass with its cutoff at 1 rad/s."""
         from scipy import signal
 
         zeros, poles, gain = signal.iirfilter(
-            self.order, cutoffs, self.ripple_db, self.attenuation_db, band, analog, self.method, output="zpk"
+            self.order, 1.0, self.ripple_db, self.attenuation_db, "lowpass", True, self.method, output="zpk"
         )
+        if self.method == "ellip" and abs(zeros).min(initial=2) < 1 + _SHARP_TRANSITION:
+            return elliptic_prototype(self.order, self.ripple_db, self.attenuation_db)
         return zeros, np.atleast_1d(poles), float(gain)
 
     def log_gain(self, tangents: Host) -> Host:
@@ -43,7 +51,7 @@ class ClassicalDesign:
         omega = np.clip(abs(1 / omega if self.band in ("highpass", "bandstop") else omega), 1e-100, 1e100)
         if self.method == "butter":
             return np.asarray(-np.logaddexp(0, 2 * self.order * np.log(omega)) / 2)
-        zeros, poles, gain = self._scipy_roots("lowpass", 1.0, analog=True)
+        zeros, poles, gain = self._prototype
         return analog_log_gain(zeros, poles, math.log(gain), 1j * omega)
 
     def _sections(self) -> tuple[Host, float]:
@@ -53,8 +61,11 @@ class ClassicalDesign:
 
         from scipy import signal
 
-        zeros, poles, gain = self._scipy_roots(self.band, 2 * np.squeeze(self.turns), analog=False)
-        return signal.zpk2sos(zeros, poles, 1.0), gain
+        edges = np.tan(np.pi * np.array(self.turns))  # for s = (z - 1)/(z + 1)
+        place = edges if len(edges) == 1 else (math.sqrt(edges[0] * edges[1]), edges[1] - edges[0])
+        to_band = getattr(signal, _TRANSFORMS[self.band])
+        zeros, poles, gain = signal.bilinear_zpk(*to_band(*self._prototype, *place), fs=0.5)
+        return signal.zpk2sos(zeros, poles, 1.0), float(gain)
 
     def _passing_tangent(self) -> float:
         """A frequency in the pass band, as far from the poles as can be."""

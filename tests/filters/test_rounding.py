@@ -141,6 +141,14 @@ def test_poles_that_float64_cannot_hold_are_warned_of(step):
     assert hofz.design([step], 1e6).report()["stages"][0]["rounding_noise"] > PROMISED
 
 
+@pytest.mark.parametrize(("order", "attenuation_db"), [(20, 40), (33, 60), (34, 60), (54, 90)])
+def test_a_very_sharp_elliptic_filter_has_its_gain_at_the_cutoff(order, attenuation_db):
+    step = {"op": "lowpass", "method": "ellip", "cutoff_hz": 0.2, "ripple_db": 0.1}
+    step |= {"order": order, "attenuation_db": attenuation_db}
+    freqs = 0.2 + np.array([-0.1, -1e-4, -1e-7, -1e-10, 0, 1e-7, 0.1])
+    assert_allclose(abs(hofz.response([step], 1, freqs_hz=freqs).h), prototypes.gains(step, freqs), atol=1e-6)
+
+
 def test_the_stated_gain_error_is_the_real_one():
     step, freqs = {"op": "lowpass", "cutoff_hz": 1e-8, "order": 4, "method": "butter"}, np.geomspace(1e-10, 1e-7, 300)
     gain = abs(hofz.response([step], 1, freqs_hz=freqs).h)
