@@ -23,6 +23,7 @@ Role = Literal[
     "other",
 ]
 
+_MOST_CODES, _LARGEST_CODE = 16, 255
 _COUNTED = r"sample|row|record|rec|scan|seq(?:uence)?|line|frame|packet|package|epoch|idx|ndx|index|tick|block"
 _COUNTER_NAME = re.compile(
     r"|unnamed: \d+|index level \d+"
@@ -84,6 +85,14 @@ class Column:
     def counts_in_ones(self) -> bool:
         steps = np.diff(self.known_sample)
         return len(steps) > 50 and self.is_whole and _share(steps == 1) > 0.9
+
+    @property
+    def steps_between_few_levels(self) -> bool:
+        """As a code for a phase or a range does, and a coarse sensor."""
+        values = self.known_sample
+        if len(values) <= 50 or not self.is_whole or abs(values).max() > _LARGEST_CODE:
+            return False
+        return 1 < len(np.unique(values)) <= _MOST_CODES and _share(np.diff(values) == 0) > 0.9
 
 
 def _share(flags: Host) -> float:

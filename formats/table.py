@@ -75,16 +75,24 @@ class Table:
             recording.tracks = [self._timed_track("", recording, options)]
         self._report(levels, recording)
         if not options.channels and len(levels) > 1:
-            self._warn_of_ramps(recording)
+            self._warn_of_lookalikes(recording)
 
-    def _warn_of_ramps(self, recording: Recording) -> None:
-        """Only its name tells a counter from a ramp."""
-        ramps = [each.name for each in self.columns if each.role == "signal" and not each.unit and each.counts_in_ones]
-        if ramps:
-            shown = ", ".join(map(repr, ramps[:10]))
-            recording.warnings.append(
-                f"taken for signals, though they count up in ones: {shown}. --channels leaves a counter out."
-            )
+    def _warn_of_lookalikes(self, recording: Recording) -> None:
+        """Only its name tells a counter from a ramp, or a code from a coarse sensor."""
+        unitless = [each for each in self.columns if each.role == "signal" and not each.unit]
+        for behaviour, kind, names in (
+            ("count up in ones", "counter", [each.name for each in unitless if each.counts_in_ones]),
+            (
+                "step between few whole numbers",
+                "code",
+                [each.name for each in unitless if each.steps_between_few_levels],
+            ),
+        ):
+            if names:
+                shown = ", ".join(map(repr, names[:10]))
+                recording.warnings.append(
+                    f"taken for signals, though they {behaviour}: {shown}. --channels leaves a {kind} out."
+                )
 
     def _levels(self, indices: list[int]) -> dict[int, Levels]:
         levels = {index: Levels() for index in indices}

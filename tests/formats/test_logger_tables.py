@@ -68,6 +68,11 @@ def test_a_signal_that_counts_in_ones_is_pointed_out():
     assert "count up in ones: 'pk'" in warning
 
 
+def test_a_signal_that_looks_like_a_code_is_pointed_out():
+    (warning,) = hofz.read(table({"time": N / 10, "x": X, "I Range": 40 + N // 150, "T [C]": 20 + N // 150})).warnings
+    assert "few whole numbers: 'I Range'." in warning
+
+
 def test_a_dead_sensor_is_missing_throughout():
     found = signals(table({"time": N / 10, "dead": -99, "hPa": 999, "x": np.where(N == 9, -888.88, X)}))
     assert np.isnan(found["dead"].data).all()
