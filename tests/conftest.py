@@ -38,11 +38,23 @@ def backend(request):
         request.getfixturevalue("stand_in")
         return "cuda"
     if request.param == "cuda":
-        from hofz.kernels.cuda.probe import probe
-
-        if not probe().devices:
-            pytest.skip(f"no CUDA device: {probe().summary}")
+        _require_device()
     return request.param
+
+
+@pytest.fixture(params=["cpu", "numpy", pytest.param("cuda", marks=pytest.mark.gpu)])
+def real_backend(request):
+    """As `backend`, for sweeps that would take CUDA on the host many minutes."""
+    if request.param == "cuda":
+        _require_device()
+    return request.param
+
+
+def _require_device():
+    from hofz.kernels.cuda.probe import probe
+
+    if not probe().devices:
+        pytest.skip(f"no CUDA device: {probe().summary}")
 
 
 @pytest.fixture

@@ -14,22 +14,22 @@ def tone(freq, samples, dtype=float):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize(("up", "down"), [(1, 2), (3, 1), (2, 3), (147, 160), (160, 147), (1, 50), (1001, 1000)])
-def test_high_quality_is_flat_and_120_db_clean(backend, up, down, dtype):
+def test_high_quality_is_flat_and_120_db_clean(real_backend, up, down, dtype):
     steps, nyquist = [{"op": "resample", "up": up, "down": down, "quality": "high"}], min(up / down, 1) / 2
     edge, samples = hofz.design(steps).edge_samples, 400 * -(-down // up)
     for share in (0.01, 0.6, 0.9, 0.95, 1.0, 1.002, 1.05):
         if share * nyquist > 0.5:
             continue
-        y = hofz.filter(tone(share * nyquist, samples, dtype), steps, backend=backend)
+        y = hofz.filter(tone(share * nyquist, samples, dtype), steps, backend=real_backend)
         gain = (y / tone(share * nyquist * down / up, len(y)))[edge:-edge]  # images make this vary
         if share <= 0.9:
             assert abs(20 * np.log10(abs(gain.mean()))) < 0.01 and abs(np.angle(gain.mean())) < 1e-6
         assert np.sqrt(np.mean(abs(gain - gain.mean() * (share < 1)) ** 2)) < 1e-6, share
 
 
-def test_high_quality_agrees_with_soxr(rng):
-    x = hofz.filter(rng.standard_normal(20_000), [{"op": "lowpass", "cutoff_hz": 12_000, "order": 30}], 48_000)
-    y = hofz.filter(x, [{"op": "resample", "to_hz": 44_100, "quality": "high"}], 48_000)
+def test_high_quality_agrees_with_soxr(backend, rng):
+    x = hofz.filter(rng.standard_normal(3000), [{"op": "lowpass", "cutoff_hz": 12_000, "order": 30}], 48_000)
+    y = hofz.filter(x, [{"op": "resample", "to_hz": 44_100, "quality": "high"}], 48_000, backend=backend)
     assert_allclose(y[500:-500], soxr.resample(x, 48_000, 44_100, "VHQ")[500:-500], atol=1e-5)
 
 

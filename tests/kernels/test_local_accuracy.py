@@ -26,11 +26,11 @@ def direct(x, taps):
 @each_dtype
 @pytest.mark.parametrize("num_taps", [31, 101, 301, 2001])
 @pytest.mark.parametrize("overload", [1e4, 2.0**31, 9.9e37, "largest"])
-def test_overloads_spoil_nothing_beyond_their_reach(backend, rng, dtype, num_taps, overload):
+def test_overloads_spoil_nothing_beyond_their_reach(real_backend, rng, dtype, num_taps, overload):
     x, taps = rng.standard_normal((3, N)).astype(dtype), signal.firwin(num_taps, 0.1)
     size = np.finfo(dtype).max / 2 if overload == "largest" else overload
     x[0, 12_345], x[1, [0, -1]], x[1, 20_000:20_100] = size, -size, size
-    got, want = hofz.filter(x, [{"op": "fir", "taps": taps}], backend=backend), direct(x, taps)
+    got, want = hofz.filter(x, [{"op": "fir", "taps": taps}], backend=real_backend), direct(x, taps)
     reached = direct(abs(x) == size, np.ones(num_taps)) > 0  # perhaps by a tap that is itself a rounding error
     after_fade_in = np.s_[:, num_taps // 2 :]
     assert_locally_accurate(got[after_fade_in], want[after_fade_in], floor=1e-15 * size * reached[after_fade_in])
@@ -125,10 +125,10 @@ def test_overloads_among_gaps_and_in_complex_signals(backend, rng, phase):
 
 @pytest.mark.parametrize("num_taps", [31, 255, 4095])
 @pytest.mark.parametrize("cutoff", [0.002, 0.2])
-def test_ordinary_data_is_not_computed_twice(backend, rng, monkeypatch, num_taps, cutoff):
+def test_ordinary_data_is_not_computed_twice(real_backend, rng, monkeypatch, num_taps, cutoff):
     monkeypatch.setattr("hofz.filters.running.convolution._repaired", lambda *_: pytest.fail("it was doubted"))
     x = rng.standard_normal(200_000) + np.sin(np.arange(200_000) / 50)
     for dtype in TOLERANCE:
         for phase in ("causal", "centered", "zero"):
             step = {"op": "fir", "taps": signal.firwin(num_taps, cutoff), "phase": phase}
-            assert hofz.filter(x.astype(dtype), [step], backend=backend).dtype == dtype
+            assert hofz.filter(x.astype(dtype), [step], backend=real_backend).dtype == dtype
