@@ -6,7 +6,8 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 # The CUDA extra that fits the first GPU, if there is one. CUDA 13 needs driver 580 and compute capability 7.5.
 CUDA ?= $(shell nvidia-smi --query-gpu=compute_cap,driver_version --format=csv,noheader 2>/dev/null | \
 	awk -F, 'NR == 1 && $$1 + 0 { print ($$1 + 0 >= 7.5 && $$2 + 0 >= 580) ? "cuda13" : "cuda12" }')
-PYTEST := "$(BIN)/pytest" -q -ra -n 2 --dist loadfile
+# Three processes keep two cores busy, as the service tests spend much of their time waiting.
+PYTEST := "$(BIN)/pytest" -q -ra -n 3 --dist loadfile
 
 .PHONY: run test test-cuda test-gpu test-install lint bench
 .PRECIOUS: $(VENV)/installed-%

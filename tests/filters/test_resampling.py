@@ -28,7 +28,7 @@ def test_high_quality_is_flat_and_120_db_clean(real_backend, up, down, dtype):
 
 
 def test_high_quality_agrees_with_soxr(backend, rng):
-    x = hofz.filter(rng.standard_normal(3000), [{"op": "lowpass", "cutoff_hz": 12_000, "order": 30}], 48_000)
+    x = hofz.filter(rng.standard_normal(3200), [{"op": "lowpass", "cutoff_hz": 12_000, "order": 30}], 48_000)
     y = hofz.filter(x, [{"op": "resample", "to_hz": 44_100, "quality": "high"}], 48_000, backend=backend)
     assert_allclose(y[500:-500], soxr.resample(x, 48_000, 44_100, "VHQ")[500:-500], atol=1e-5)
 
