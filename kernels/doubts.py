@@ -97,4 +97,5 @@ def _without_fades(xp: Any, levels: Array, peaks: Array, samples: int, span: Spa
 def _between(xp: Any, values: Array, firsts: Host, lasts: Host) -> Array:
     """values[:, first : last + 1] for each pair, within bounds. Shorter ranges repeat their last value."""
     firsts, lasts = (np.clip(at, 0, values.shape[1] - 1) for at in (firsts, lasts))
-    return values[:, xp.asarray(np.minimum(firsts[:, None] + np.arange((lasts - firsts).max() + 1), lasts[:, None]))]
+    offsets = xp.arange(int((lasts - firsts).max()) + 1)  # made on the back end, so that little crosses the bus
+    return values[:, xp.minimum(xp.asarray(firsts)[:, None] + offsets, xp.asarray(lasts)[:, None])]

@@ -124,7 +124,8 @@ concatenate, stack, split, cumsum = (
     _on_device(each, "axis") for each in (np.concatenate, np.stack, np.split, np.cumsum)
 )
 searchsorted = _on_device(np.searchsorted, "side")
-where, flatnonzero, isfinite, maximum = map(_on_device, (np.where, np.flatnonzero, np.isfinite, np.maximum))
+where, flatnonzero, isfinite = map(_on_device, (np.where, np.flatnonzero, np.isfinite))
+maximum, minimum = map(_on_device, (np.maximum, np.minimum))
 exp, sin, sinc, rint = map(_on_device, (np.exp, np.sin, np.sinc, np.rint))
 
 
