@@ -75,11 +75,12 @@ class Table:
             recording.tracks = [self._timed_track("", recording, options)]
         self._report(levels, recording)
         if not options.channels and len(levels) > 1:
-            self._warn_of_lookalikes(recording)
+            self._warn_of_lookalikes(levels, recording)
 
-    def _warn_of_lookalikes(self, recording: Recording) -> None:
+    def _warn_of_lookalikes(self, levels: dict[int, Levels], recording: Recording) -> None:
         """Only its name tells a counter from a ramp, or a code from a coarse sensor."""
-        unitless = [each for each in self.columns if each.role == "signal" and not each.unit]
+        signals = [self.columns[index] for index in levels if not levels[index].two_level]  # less triggers
+        unitless = [each for each in signals if each.role == "signal" and not each.unit]
         for behaviour, kind, names in (
             ("count up in ones", "counter", [each.name for each in unitless if each.counts_in_ones]),
             (

@@ -71,6 +71,8 @@ def test_a_signal_that_counts_in_ones_is_pointed_out():
 def test_a_signal_that_looks_like_a_code_is_pointed_out():
     (warning,) = hofz.read(table({"time": N / 10, "x": X, "I Range": 40 + N // 150, "T [C]": 20 + N // 150})).warnings
     assert "few whole numbers: 'I Range'." in warning
+    (warning,) = hofz.read(table({"time": N / 10, "x": X, "line": N // 50 % 2, "y": N // 100 % 2})).warnings
+    assert "taken for triggers" in warning
 
 
 def test_a_dead_sensor_is_missing_throughout():
