@@ -129,33 +129,29 @@ def _in_parts(folder: Path, size: float, medians: int, rounds: int) -> Row:
     windows = islice(cycle((101, 301, 501, 1001)), medians)
     steps = [*({"op": "median", "window": window} for window in windows), STEPS[0] | {"phase": "zero"}]
     source = write_wav(folder / "in.wav", size)
-    with Stack(folder / "2", threads=1) as two, Stack(folder / "1", workers=1, threads=1) as one:
-        counts = []
 
-        def filtered(stack: Stack) -> float:
-            output = {"uri": str(stack.root / "out.wav")}
-            body = {"input": {"uri": str(stack.root / "in.wav")}, "steps": steps, "output": output}
-            (stack.root / "out.wav").unlink(missing_ok=True)
-            os.sync()
-            start = time.perf_counter()
-            job = stack.submit(body, wait=80)
-            seconds = time.perf_counter() - start
-            assert job["status"] == "succeeded", job
-            counts.append(job["parts"]["total"] if job["parts"] else 1)
-            return seconds
-
-        for stack in (two, one):
-            os.link(source, stack.root / "in.wav")
+    def filtered(workers: int) -> float:
+        """On a service of its own, as even an idle one would take some of the other's two cores."""
+        with Stack(Path(tempfile.mkdtemp(dir=folder)), workers=workers, threads=1) as stack:
             # Two at once, so that each worker has loaded the kernels.
             warm = {"input": {"uri": str(write_wav(stack.root / "warm.wav", size / 12))}, "steps": steps}
             for job in [stack.submit(warm), stack.submit(warm)]:
                 assert stack.job(job, wait=80)["status"] == "succeeded"
-        result = in_turns({"two": partial(filtered, two), "one such worker": partial(filtered, one)}, rounds)
-        outputs = (soundfile.blocks(stack.root / "out.wav", 1 << 20) for stack in (two, one))
-        for ours, theirs in zip(*outputs, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=1e-6)
-    work = f"{size / 1e6:.0f} MB through {medians} medians and a low-pass, in {counts[0]} parts"
-    return f"{work} on two one-thread workers", result
+            os.link(source, stack.root / "in.wav")
+            output = {"uri": str(stack.root / "out.wav")}
+            os.sync()
+            start = time.perf_counter()
+            job = stack.submit({"input": {"uri": str(stack.root / "in.wav")}, "steps": steps, "output": output}, 80)
+            seconds = time.perf_counter() - start
+            assert job["status"] == "succeeded", job
+            (stack.root / "out.wav").replace(folder / f"{workers}.wav")
+        return seconds
+
+    result = in_turns({"two": partial(filtered, 2), "one such worker": partial(filtered, 1)}, rounds)
+    outputs = (soundfile.blocks(folder / f"{workers}.wav", 1 << 20) for workers in (2, 1))
+    for ours, theirs in zip(*outputs, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    return f"{size / 1e6:.0f} MB through {medians} medians and a low-pass, on two one-thread workers", result
 
 
 def large_batch(folder: Path, rounds: int) -> Iterator[Row]:

@@ -193,8 +193,11 @@ class Runner:
         series = self._series_for(request)
         return series.single_pass_reason if series else None
 
-    def plan(self, job: Job, size: PartSize, folder: str) -> Plan | Whole:
-        """How to cut the job into parts, whose files go into `folder`; or why it is left to `stage`."""
+    def plan(self, job: Job, size: PartSize, folder: str, is_shared: bool = True) -> Plan | Whole:
+        """How to cut the job into parts, whose files go into `folder`; or why it is left to `stage`.
+
+        A folder that is not shared is this worker's copy of one.
+        """
         if not job.request.can_be_cut or not job.target or not job.sources:
             return Whole()
         try:
@@ -204,18 +207,19 @@ class Runner:
                 return Whole()
             if self._sources:
                 return Whole("the parts of a continuous batch are its files.")
-            return (
-                Whole()
-                if self._output(job).check().state == "current"
-                else self._cut(job, Monitor()).plan(size, folder)
-            )
+            if self._output(job).check().state == "current":
+                return Whole()
+            return self._cut(job, Monitor()).plan(size, folder, is_shared)
         except OutageError:
             raise
         except (HofzError, MemoryError):  # `stage` meets it too, and words it as for any job
             return Whole()
 
     def run_part(self, job: Job, cut: Cut, index: int, monitor: Monitor, token: str) -> str:
-        """Makes a durable file in the cut's folder, whose name starts with the index and the token. Gives a receipt."""
+        """Stores the part durably in the cut's folder, and gives a receipt.
+
+        The name of a file of its own starts with the index and the token.
+        """
         return self._cut(job, monitor).run_part(cut, index, token)
 
     def join(self, job: Job, cut: Cut, receipts: list[str], monitor: Monitor, token: str, stack: ExitStack) -> Staged:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from hofz.engine.files import storage
+from hofz.engine.parts import in_place
 from hofz.engine.parts.plan import Cut, InputChanged, PartSize, Plan, Whole
 from hofz.engine.runner import Runner
 from hofz.errors import StorageError
@@ -19,7 +20,7 @@ from hofz.workers.attempt import Attempt
 def plan(attempt: Attempt, runner: Runner, size: PartSize) -> Planned | Whole:
     job = attempt.job
     folder = parts_location(job.id, job.token, job.target)
-    found = runner.plan(attempt.work, size, attempt.path_of(folder))
+    found = runner.plan(attempt.work, size, attempt.path_of(folder), is_shared=not attempt.returns_through_gateway)
     return found if isinstance(found, Whole) else Planned(found.parts, found.encode(), folder)
 
 
@@ -49,7 +50,7 @@ def join(attempt: Attempt, runner: Runner, plan_json: str, finished: list[Finish
     if attempt.returns_through_gateway:
         for name in attempt.remote.part_files():
             index, _, rest = name.partition("-")
-            if index.isdigit() and rest.startswith(finished[int(index)].token):
+            if name == in_place.OUTPUT or (index.isdigit() and rest.startswith(finished[int(index)].token)):
                 attempt.remote.download_part(Path(cut.folder, name))
     receipts = [part.receipt for part in finished]
     attempt.staged = runner.join(attempt.work, cut, receipts, attempt.monitor, attempt.job.token, attempt.stack)

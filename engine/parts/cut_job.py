@@ -20,11 +20,13 @@ from hofz.engine.files.ranged import can_read_ranges
 from hofz.engine.files.reserve import Reserve
 from hofz.engine.monitor import Monitor, Stopped
 from hofz.engine.outcome import Outcome
+from hofz.engine.parts import in_place
 from hofz.engine.parts.encoded import EncodedGroup, Losses, can_encode, copying, with_frame_writer
-from hofz.engine.parts.estimate import Seconds, is_small, part_count, work_seconds
-from hofz.engine.parts.folders import make_folder, new_part
+from hofz.engine.parts.estimate import Seconds, is_small, plan_parts, work_seconds
+from hofz.engine.parts.folders import make_folder
 from hofz.engine.parts.joining import PartBytes
-from hofz.engine.parts.plan import Cut, InputChanged, PartSize, PartsLost, Plan, Whole
+from hofz.engine.parts.places import Place, locate, open_part
+from hofz.engine.parts.plan import Cut, InputChanged, PartSize, Plan, Whole
 from hofz.engine.parts.segments import LAYOUT_VERSION, Segment, segments_of, total_size
 from hofz.engine.streams.context import StreamContext
 from hofz.engine.streams.ranges import Finished, Group
@@ -47,15 +49,20 @@ from hofz.version import VERSION
 class _Receipt:
     """What a finished part tells the joining."""
 
-    name: str  # of its file
+    place: Place
     backend: str
     warnings: list[str]
     losses: Losses
 
+    def encode(self) -> str:
+        fields = asdict(self)
+        return json.dumps(fields.pop("place") | fields)
+
     @classmethod
     def decode(cls, text: str) -> _Receipt:
         fields = json.loads(text)
-        return cls(fields["name"], fields["backend"], fields["warnings"], Losses(**fields["losses"]))
+        place = Place(fields["name"], fields.get("before", 0), fields.get("after", 0))
+        return cls(place, fields["backend"], fields["warnings"], Losses(**fields["losses"]))
 
 
 class _SamplesWanted(HofzError):
@@ -92,7 +99,7 @@ class CutJob:
             return self._request.workload(inputs.recordings.values()).is_serial()
         return False
 
-    def plan(self, size: PartSize, folder: str) -> Plan | Whole:
+    def plan(self, size: PartSize, folder: str, is_shared: bool) -> Plan | Whole:
         identity = self._identity()
         source = self._job.sources["input"]
         if storage.is_s3(source) and not can_read_ranges(source, self._request.inputs["input"]):
@@ -117,39 +124,46 @@ class CutJob:
             if self._backend.name == "cuda" and self._request.backend == "auto":  # CPU workers take parts too
                 slowest_seconds = max(seconds, work_seconds(groups, size, replace(context, backend=host_backend())))
             groups = self._as_stored(recording, groups, context)
-            parts = part_count(groups, size, Seconds(seconds, slowest_seconds, opening_s), storage.is_s3(folder))
-            if isinstance(parts, Whole):
-                return parts
+            layout = _layout_in_place(groups, folder) if is_shared else None
+            estimate = Seconds(seconds, slowest_seconds, opening_s)
+            plan = plan_parts(groups, size, estimate, storage.is_s3(folder), in_place=layout is not None)
+            if isinstance(plan, Whole):
+                return plan
             try:
                 if not storage.is_s3(folder):  # the output takes about as much again
-                    self._access.reserve.require(2 * total_size(segments_of(groups, parts)), at=folder)
+                    self._access.reserve.require(2 * total_size(segments_of(groups, plan)), at=folder)
             except DiskFullError:
                 return Whole("the disk has no room for its parts beside its output.")
         make_folder(folder)
-        return Plan(parts, identity)
+        if layout:
+            in_place.create_output(folder, layout, plan.parts)
+        return replace(plan, identity=identity)
 
     def run_part(self, cut: Cut, index: int, token: str) -> str:
         """Gives the receipt."""
 
         def attempt(block_samples: int) -> _Receipt:
-            name = f"{index}-{token}"
             warnings = []
-            with new_part(cut.folder, name) as file, self._unchanged(cut.plan), ExitStack() as stack:
+            # The file outlasts the check of the input, so that it is finished only if that passes.
+            with ExitStack() as until_checked, self._unchanged(cut.plan), ExitStack() as stack:
                 recording, context = self._open(self._fetch(stack), block_samples, stack)
                 groups = self._as_stored(recording, self._request.groups_to_cut(recording, self._backend), context)
-                segments = [each for each in segments_of(groups, cut.plan.parts) if each.part == index]
-                self._access.reserve.require(total_size(segments), at=os.path.dirname(file.name))
-                self._monitor.total = self._request.passes * sum(group.samples for group in groups) // cut.plan.parts
-                for segment in segments:
+                segments = segments_of(groups, cut.plan)
+                layout = _layout_in_place(groups, cut.folder)
+                opened = open_part(cut.folder, segments, index, token, layout, self._access.reserve)
+                file, place = until_checked.enter_context(opened)
+                work = self._request.passes * sum(group.samples for group in groups)
+                self._monitor.total = cut.plan.share_before(index + 1, work) - cut.plan.share_before(index, work)
+                for segment in (each for each in segments if each.part == index):
                     blocks = segment.group.computed(segment.first, segment.stop, context)
                     self._monitor.timed("write", partial(segment.write, blocks, file))
                     if not segment.first:
                         warnings += context.startup_warnings()
                     context.startups.clear()
             losses = groups[0].losses if isinstance(groups[0], EncodedGroup) else Losses()
-            return _Receipt(name, self._backend.name, warnings[:1], losses)
+            return _Receipt(place, self._backend.name, warnings[:1], losses)
 
-        return json.dumps(asdict(with_smaller_blocks(self._backend, attempt)))
+        return with_smaller_blocks(self._backend, attempt).encode()
 
     def join(self, cut: Cut, given: list[str], target: Path) -> Outcome:
         """The format's own writer makes the file, with the parts' bytes or samples, as it would in a whole run."""
@@ -161,13 +175,13 @@ class CutJob:
         return outcome
 
     def _join(self, cut: Cut, receipts: list[_Receipt], target: Path, block_samples: int) -> Outcome:
-        uris = [f"{cut.folder}/{receipt.name}" for receipt in receipts]
+        places = [receipt.place for receipt in receipts]
+        uris = [f"{cut.folder}/{place.name}" for place in places]
         with self._unchanged(cut.plan), ExitStack() as stack:
             recording, context = self._open(self._fetch(stack), block_samples, stack)
             groups = self._request.groups_to_cut(recording, self._backend)
             stored = self._as_stored(recording, groups, context)
-            segments = segments_of(stored, cut.plan.parts)
-            _require_files(segments, uris)
+            segments = locate(segments_of(stored, cut.plan), cut.folder, places)
             of_group = defaultdict(list)
             for segment in segments:
                 of_group[segment.group].append(segment)
@@ -228,7 +242,7 @@ class CutJob:
 
         def note_encoder(track: Track, encode: Encoder, header: bytes, trailer: bytes) -> None:
             if can_encode(groups, track, encode):
-                stored[0] = EncodedGroup(groups[0], encode)
+                stored[0] = EncodedGroup(groups[0], encode, header, trailer)
             raise _SamplesWanted
 
         with storage.scratch() as scratch, suppress(_SamplesWanted):
@@ -243,11 +257,9 @@ def _no_samples() -> Iterator[Host]:
     raise _SamplesWanted
 
 
-def _require_files(segments: list[Segment], uris: list[str]) -> None:
-    sizes = {segment.part: segment.offset + segment.size for segment in segments}
-    lost = [part for part, size in sizes.items() if (storage.identity(uris[part]) or {}).get("size") != size]
-    if lost:
-        raise PartsLost(lost)
+def _layout_in_place(groups: list[Group], folder: str) -> in_place.Layout | None:
+    """None where parts need files of their own."""
+    return groups[0].layout if isinstance(groups[0], EncodedGroup) and in_place.is_local(folder) else None
 
 
 def _stored(segments: list[Segment], uris: list[str], context: StreamContext) -> Iterator[Host]:

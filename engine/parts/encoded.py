@@ -1,4 +1,4 @@
-"""Parts that hold an output's final bytes, so that joining them is a plain copy.
+"""Parts that hold an output's final bytes, so that joining them is a plain copy at most.
 
 That is possible where the file is a header, the frames of one filtered track, and a trailer: WAV, raw and NPY.
 """
@@ -11,6 +11,7 @@ from pathlib import Path, PosixPath
 
 import numpy as np
 
+from hofz.engine.parts.in_place import Layout
 from hofz.engine.parts.joining import PartBytes
 from hofz.engine.streams.context import StreamContext
 from hofz.engine.streams.ranges import Group, exhaust
@@ -38,10 +39,11 @@ class EncodedGroup(Group):
     rows = 1
     dtype = np.dtype(np.uint8)
 
-    def __init__(self, filtered: Group, encode: Encoder) -> None:
+    def __init__(self, filtered: Group, encode: Encoder, header: bytes, trailer: bytes) -> None:
         super().__init__(filtered.tracks, filtered.margins)
         self._filtered = filtered
         self._encode = encode
+        self.layout = Layout(header, self.columns(0, self.cut_at(self.length)), trailer)
 
     @property
     def losses(self) -> Losses:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from hofz.engine.parts.plan import MAX_PARTS, PartSize, Whole
+from hofz.engine.parts.plan import FULL_PART, MAX_PARTS, TAPER, PartSize, Plan, Whole
 from hofz.engine.parts.segments import segments_of, total_size
 from hofz.engine.streams.context import StreamContext
 from hofz.engine.streams.ranges import Group
@@ -41,7 +41,7 @@ def is_small(groups: list[Group], size: PartSize, seconds: float) -> bool:
     return _wanted(groups, size, seconds) < 2
 
 
-def part_count(groups: list[Group], size: PartSize, seconds: Seconds, on_s3: bool) -> int | Whole:
+def plan_parts(groups: list[Group], size: PartSize, seconds: Seconds, on_s3: bool, in_place: bool) -> Plan | Whole:
     total = sum(group.samples for group in groups)
     most = min(sum(group.cut_at(group.length) for group in groups), MAX_PARTS)
     wanted = _wanted(groups, size, seconds.slowest_work)
@@ -50,10 +50,10 @@ def part_count(groups: list[Group], size: PartSize, seconds: Seconds, on_s3: boo
     if most < 2:
         return Whole("it has only one window, and parts hold whole windows.")
     if size.samples:
-        return min(wanted, most)
+        return Plan(min(wanted, most))
 
-    stored_bytes = total_size(segments_of(groups, 1))
-    if seconds.work < stored_bytes * (_S3_SECONDS if on_s3 else _DISK_SECONDS):
+    stored_bytes = total_size(segments_of(groups, Plan(1)))
+    if not in_place and seconds.work < stored_bytes * (_S3_SECONDS if on_s3 else _DISK_SECONDS):
         return Whole("storing its parts would take longer than computing them.")
     if seconds.opening > size.seconds / 2:
         return Whole(f"opening the input takes {seconds.opening:.1f} s, which every part would spend again.")
@@ -64,7 +64,11 @@ def part_count(groups: list[Group], size: PartSize, seconds: Seconds, on_s3: boo
     if on_s3:
         wanted = max(wanted, math.ceil(stored_bytes / _LARGEST_S3_PART))
     workers = max(min(size.workers, wanted), 1)
-    return min(math.ceil(wanted / workers) * workers, most)
+    parts = min(math.ceil(wanted / workers) * workers, most)
+    smallest_pays = parts * FULL_PART <= most and seconds.opening <= size.seconds / FULL_PART / 2
+    if workers > 1 and smallest_pays:
+        return Plan(parts + (len(TAPER) - 1) * workers, tapered_for=workers)
+    return Plan(parts)
 
 
 def work_seconds(groups: list[Group], size: PartSize, context: StreamContext) -> float:

@@ -16,7 +16,9 @@ from hofz.engine.files import storage
 from hofz.engine.files.reserve import Reserve
 from hofz.engine.files.writeback import start_writeback
 from hofz.engine.monitor import Monitor
+from hofz.engine.parts import in_place
 from hofz.engine.parts.segments import Segment, total_size
+from hofz.formats.helpers.paths import is_on_disk
 from hofz.kernels.protocol import Host
 from hofz.records import frozen
 
@@ -35,14 +37,16 @@ class PartBytes:
 
     def write(self, target: Path, header: bytes, trailer: bytes) -> None:
         size = total_size(self.segments)
-        is_on_disk = type(target) is type(Path())  # a subclass stands for a file elsewhere
-        if storage.is_s3(self.folder) or not is_on_disk:
+        if storage.is_s3(self.folder) or not is_on_disk(target):
             self.reserve.require(size, at=target.parent)
             with target.open("wb") as file:
                 file.write(header)
                 for block in self._blocks(0):
                     file.write(block.data)
                 file.write(trailer)
+            return
+        all_in_place = {os.path.basename(uri) for uri in self.uris} == {in_place.OUTPUT}
+        if all_in_place and in_place.link_output(self.folder, in_place.Layout(header, size, trailer), target):
             return
         joined = _JoinedFile(Path(self.folder), header)
         with joined.file:

@@ -1,18 +1,19 @@
 """What each part holds, and how that lies in its file.
 
-The groups are laid end to end, and cut into equal shares of their input samples. A part's file has a segment for each
+The groups are laid end to end, and cut into shares of their input samples. A part has a segment for each
 group that its share touches. A segment is (rows, columns) blocks in C order, all of one width but for the last.
 """
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 import numpy as np
 
 from hofz.engine.files import s3, storage
-from hofz.engine.parts.plan import PartsLost
+from hofz.engine.parts.plan import PartsLost, Plan
 from hofz.engine.streams.ranges import Group
 from hofz.formats.helpers.blocks import Cursor
 from hofz.formats.samples import spans
@@ -74,20 +75,22 @@ def _read_into(buffer: Host, uri: str, offset: int) -> int:
             return 0
 
 
-def segments_of(groups: list[Group], parts: int) -> list[Segment]:
+def segments_of(groups: list[Group], plan: Plan) -> list[Segment]:
     """In the order of the groups, and within each in the order of time."""
     total = max(sum(group.samples for group in groups), 1)
     found = []
-    file_sizes = [0] * parts
+    file_sizes = [0] * plan.parts
+    starts = [plan.share_before(part, total) for part in range(plan.parts + 1)]
     before = 0  # samples, in the groups so far
 
     def cut(group: Group, part: int) -> int:
-        sample = (total * part // parts - before) // group.channels
+        sample = (starts[part] - before) // group.channels
         return group.cut_at(min(max(sample, 0), group.length))
 
     for group in groups:
-        last_part = min((before + group.samples) * parts // total, parts - 1)
-        for part in range(before * parts // total, last_part + 1):
+        first_part = bisect_right(starts, before) - 1
+        stop_part = min(bisect_right(starts, before + group.samples), plan.parts)
+        for part in range(first_part, stop_part):
             segment = Segment(group, part, cut(group, part), cut(group, part + 1), file_sizes[part])
             if segment.first < segment.stop:
                 found.append(segment)

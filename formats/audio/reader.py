@@ -16,6 +16,7 @@ from hofz.formats.audio import mpeg, ogg, wav_chunks
 from hofz.formats.audio.containers import Container, read_container
 from hofz.formats.helpers.arrays.frames import Frames
 from hofz.formats.helpers.header_facts import state_header_facts
+from hofz.formats.helpers.paths import is_on_disk
 from hofz.formats.helpers.time.clock import parse_iso
 from hofz.formats.model import ReadOptions, Recording, Track, numbered
 from hofz.formats.samples import StoredBlock, StoredSamples, spans
@@ -66,8 +67,7 @@ class _Source:
 
     @contextmanager
     def opened(self) -> Iterator[soundfile.SoundFile]:
-        is_on_disk = type(self.path) is type(Path())  # a subclass stands for a file elsewhere
-        if is_on_disk and not (self.corrections or self.mpeg_stream):
+        if is_on_disk(self.path) and not (self.corrections or self.mpeg_stream):
             with _SequentialFile(os.fsencode(self.path)) as file:
                 yield file
             return

@@ -18,6 +18,7 @@ from typing import IO, TYPE_CHECKING, cast
 
 import numpy as np
 
+from hofz.formats.helpers.paths import is_on_disk
 from hofz.kernels.integers import round_up
 from hofz.kernels.protocol import Host
 
@@ -31,8 +32,7 @@ _BUFFERS = 6  # so that the disk has work while the writer waits for its next bl
 
 def open_uncached(path: Path) -> IO[bytes]:
     """In place of `path.open("wb")`, without `seek`."""
-    is_on_disk = type(path) is type(Path())  # a subclass stands for a file elsewhere
-    return cast("IO[bytes]", UncachedWriter(path.open("wb", buffering=0))) if is_on_disk else path.open("wb")
+    return cast("IO[bytes]", UncachedWriter(path.open("wb", buffering=0))) if is_on_disk(path) else path.open("wb")
 
 
 def _write_all(descriptor: int, data: Host, position: int) -> None:
@@ -55,10 +55,10 @@ class UncachedWriter(io.RawIOBase):
     So a write that fails may be reported by a later one, or on closing.
     """
 
-    def __init__(self, file: io.FileIO, start: int = 0) -> None:
+    def __init__(self, file: io.FileIO, start: int = 0, cached_bytes: int | None = None) -> None:
         self._file = file
         self._position = start
-        self._first_uncached = round_up(start + CACHED_BYTES, BUFFER_BYTES)
+        self._first_uncached = round_up(start + (CACHED_BYTES if cached_bytes is None else cached_bytes), BUFFER_BYTES)
         self._disk: _DiskThread | None = None
         self._buffer: Host | None = None
 
@@ -116,7 +116,10 @@ class _DiskThread:
         self._writes: deque[Future[Host]] = deque()  # each gives its buffer back
 
     def free_buffer(self) -> Host:
-        return self._writes.popleft().result() if len(self._writes) == _BUFFERS else _new_buffer()
+        """A new one only while the disk lags behind, as the system has to clear it first."""
+        if self._writes and (self._writes[0].done() or len(self._writes) == _BUFFERS):
+            return self._writes.popleft().result()
+        return _new_buffer()
 
     def start_writing(self, buffer: Host, position: int) -> None:
         try:

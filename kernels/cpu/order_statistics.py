@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hofz.kernels.cpu import buffers
 from hofz.kernels.cpu.memory import flattened, read_only
 from hofz.kernels.cpu.simd import (
     Integers,
@@ -211,7 +212,7 @@ def _ranked_pieces(x: Host, window: int, y: Host) -> None:
 
 
 def moving_median(x: Host, window: int) -> Host:
-    y = np.empty((len(x), x.shape[1] - window + 1), x.dtype)
+    y = buffers.empty((len(x), x.shape[1] - window + 1), x.dtype)
     if window * x.itemsize <= _SORTED_WINDOW_BYTES:
         _sorted_windows(x, window, y)
     else:
@@ -246,7 +247,7 @@ def _despike(flat: Host, pitch: int, medians: Host, window: int, factor: float, 
 def despike(x: Host, medians: Host, factor: float) -> Host:
     flat, pitch = flattened(x)
     window = x.shape[1] - medians.shape[1] + 1
-    y = np.empty_like(medians)
+    y = buffers.empty(medians.shape, medians.dtype)
 
     def run(first: int, last: int) -> None:
         _despike(read_only(flat), pitch, medians, window, factor, y, first, last)

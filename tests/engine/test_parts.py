@@ -12,65 +12,29 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 import soundfile
+from in_parts import LOWPASS, both_ways, job_of, joined, planned, run_parts
 from numpy.testing import assert_allclose, assert_array_equal
 from random_chains import FS, random_record, random_steps
 from scipy import signal
 from several_files import write_brainvision
 
 from hofz.engine.monitor import Monitor
-from hofz.engine.parts import joining
-from hofz.engine.parts.folders import discard_parts, parts_folder
+from hofz.engine.parts import in_place, joining
+from hofz.engine.parts.folders import parts_folder
 from hofz.engine.parts.plan import Cut, InputChanged, PartSize, PartsLost, Plan, Whole
 from hofz.engine.parts.segments import Segment
-from hofz.engine.requests import parse_job
 from hofz.engine.runner import Runner
-from hofz.engine.work import Job
 from hofz.errors import FormatError, SpecError
 from hofz.formats.model import ReadOptions
 from hofz.formats.registry import open_recording
 
-LOWPASS = [{"op": "lowpass", "cutoff_hz": 100}]
 SEEDS = int(os.environ.get("HOFZ_TEST_SEEDS", 20))
 
 
-def job_of(source, target, steps, fs=FS, reading=None, **fields):
-    given = {"uri": source, **({"fs": fs} if fs else {}), **(reading or {})}
-    request = parse_job({"input": given, "steps": steps, "backend": "numpy", **fields})
-    return Job(request, {"input": os.path.abspath(source)}, os.path.abspath(target))
-
-
-def planned(job, samples):
-    folder = parts_folder(job.target, "test")
-    plan = Runner().plan(job, PartSize(samples=samples), folder)
-    assert isinstance(plan, Plan), plan
-    return Cut(Plan.decode(plan.encode()), folder)
-
-
-def run_parts(job, cut):
-    """Last first, each by a runner of its own."""
-    return [Runner().run_part(job, cut, index, Monitor(), "t") for index in reversed(range(cut.plan.parts))][::-1]
-
-
-def joined(job, cut, receipts):
-    with ExitStack() as stack:
-        staged = Runner().join(job, cut, receipts, Monitor(), "t", stack)
-        staged.publish()
-    discard_parts(cut.folder)
-    return staged.outcome
-
-
-def both_ways(source, ending, steps, samples, **fields):
-    """Writes whole.* and cut.*, and checks that they are told of alike."""
-    whole = Runner().run(job_of(source, f"whole{ending}", steps, **fields))
-    job = job_of(source, f"cut{ending}", steps, **fields)
-    cut = planned(job, samples)
-    outcome = joined(job, cut, run_parts(job, cut))
-    assert (outcome.clipped, outcome.rows, outcome.reports) == (whole.clipped, whole.rows, whole.reports)
-    assert [note for note in outcome.warnings if "start-up" not in note] == [
-        note for note in whole.warnings if "start-up" not in note
-    ]
-    assert Runner().run(job).skipped and not list(Path().glob(".hofz*"))
-    return outcome
+@pytest.fixture
+def own_files(monkeypatch):
+    """As on a network file system, where no part is written in place."""
+    monkeypatch.setattr(in_place, "is_local", lambda _: False)
 
 
 def tracks_of(path, **options):
@@ -83,6 +47,8 @@ def test_random_chains_have_no_seams(seed, request):
     rng = np.random.default_rng(seed)
     if seed % 4 == 0:
         request.getfixturevalue("small_blocks")
+    if seed % 3 == 0:
+        request.getfixturevalue("own_files")
     parts = rng.integers(2, 6)
     x = random_record(rng, rng.integers(5000, 9000), parts)
     np.save("in.npy", x if seed % 2 else np.ascontiguousarray(x.T))
@@ -136,7 +102,7 @@ def test_formats_and_clipping(ending):
 
 @pytest.mark.parametrize(("ending", "dtype", "size"), [(".wav", "int24", 3), (".wav", "int16", 2), (".f32", None, 4)])
 @pytest.mark.parametrize("channels", [1, 3])
-def test_parts_hold_the_final_bytes_of_plain_frames(ending, dtype, size, channels):
+def test_parts_hold_the_final_bytes_of_plain_frames(ending, dtype, size, channels, own_files):
     x = np.random.default_rng(0).uniform(-1, 1, (9001, channels))
     x[[10, 5000]] = np.nan
     soundfile.write("in.wav", x, FS, "DOUBLE")
@@ -190,7 +156,7 @@ def test_the_start_up_is_warned_of_once():
     assert len(outcome.warnings) == 1 and "start-up transient" in outcome.warnings[0]
 
 
-def test_a_refused_gap_is_named_by_its_place_in_the_record():
+def test_a_refused_gap_is_named_by_its_place_in_the_record(own_files):
     np.save("in.npy", np.where(np.arange(9000) == 7777, np.nan, 1.0))
     job = job_of("in.npy", "out.npy", LOWPASS, gaps="error")
     cut = planned(job, 3000)
@@ -221,15 +187,41 @@ def test_what_cannot_be_cut_says_why(source, steps, fields, reason):
 def test_the_estimate_decides_the_count(monkeypatch):
     np.save("in.npy", np.zeros(400_000))
 
-    def plan(seconds, steps=LOWPASS, **size):
+    def plan(seconds, steps=LOWPASS, target="out.npy", **size):
         monkeypatch.setattr("hofz.engine.parts.cut_job.work_seconds", lambda *_: seconds)
-        return Runner().plan(job_of("in.npy", "out.npy", steps), PartSize(**size), "parts")
+        return Runner().plan(job_of("in.npy", target, steps), PartSize(**size), "parts")
 
     assert plan(9) == Whole()
-    assert plan(36).parts == 7 and plan(36, workers=2).parts == 8
+    assert plan(36).parts == 7
+    tapered = plan(36, workers=2)
+    assert list(np.diff([tapered.share_before(part, 64) for part in range(tapered.parts + 1)])) == [
+        *[8] * 6, 4, 4, 2, 2, 1, 1, 1, 1
+    ]  # fmt: skip
+    assert plan(36, [{"op": "highpass", "cutoff_hz": 1}], workers=2).parts == 8  # smaller ones would be mostly margin
     assert "repeat most of the work" in plan(36, [{"op": "highpass", "cutoff_hz": 0.05}]).reason
     monkeypatch.setattr("hofz.engine.parts.estimate._DISK_SECONDS", 1e-4)
-    assert "storing its parts" in plan(36).reason
+    assert "storing its parts" in plan(36, target="out.flac").reason
+    assert plan(36).parts == 7  # in place, there is nothing to store
+
+
+@pytest.mark.parametrize("workers", [2, 3, 7])
+@pytest.mark.parametrize("ending", [".h5", ".npy"])
+def test_tapered_parts_have_no_seams(monkeypatch, rng, ending, workers):
+    with h5py.File("in.h5", "w") as file:
+        for name in "abc" if ending == ".h5" else "a":
+            file[name] = rng.normal(size=300_001)
+    steps = [{"op": "resample", "up": 2, "down": 3}]
+    monkeypatch.setattr("hofz.engine.parts.cut_job.work_seconds", lambda *_: 25)
+    job = job_of("in.h5", f"cut{ending}", steps)
+    folder = parts_folder(job.target, "test")
+    text = Runner().plan(job, PartSize(workers=workers), folder).encode()
+    assert "identity" not in json.loads(text)  # so a release without tapers plans again
+    cut = Cut(Plan.decode(text), folder)
+    assert cut.plan.tapered_for == min(workers, 5)
+    joined(job, cut, run_parts(job, cut))
+    Runner().run(job_of("in.h5", f"whole{ending}", steps))
+    for got, want in zip(tracks_of(f"cut{ending}", fs=FS), tracks_of(f"whole{ending}", fs=FS), strict=True):
+        assert_allclose(got, want, atol=1e-12)
 
 
 def test_what_the_writer_refuses_is_refused_before_any_part():
@@ -240,7 +232,7 @@ def test_what_the_writer_refuses_is_refused_before_any_part():
         Runner().run(job)
 
 
-def test_lost_parts_a_changed_input_and_a_discarded_folder_are_noticed():
+def test_lost_parts_a_changed_input_and_a_discarded_folder_are_noticed(own_files):
     np.save("in.npy", np.arange(9000.0) % 7)
     job = job_of("in.npy", "out.npy", LOWPASS)
     cut = planned(job, 3000)
@@ -265,7 +257,7 @@ def test_lost_parts_a_changed_input_and_a_discarded_folder_are_noticed():
 
 
 @pytest.fixture
-def cut_off_join(monkeypatch, rng):
+def cut_off_join(monkeypatch, rng, own_files):
     """A job whose join has died after three of its five parts. Gives it with its cut and receipts."""
     soundfile.write("in.wav", rng.uniform(-0.5, 0.5, (10_000, 2)), FS, "PCM_24")
     job = job_of("in.wav", "out.wav", LOWPASS)

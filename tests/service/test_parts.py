@@ -21,14 +21,22 @@ PART_SAMPLES = 20_000
 SAMPLES = 8 * PART_SAMPLES
 SOS = signal.butter(4, 1000, fs=8000, output="sos")
 ZERO_PHASE = [LOWPASS[0] | {"phase": "zero"}]
-# A worker stops itself as it opens a file of part N, if it can take the file `write-N` or `read-N` of the traps.
+# A worker stops itself as it opens a file for part N, if it can take the file `write-N` or `read-N` of the traps.
 TRAPS = """
 import os, re, signal, sys
 
+locked = None  # the part whose range of the output was last asked for
+
 def stop_at_trap(event, arguments):
-    part = event == "open" and arguments[1] and re.search(r"/(\\d+)-[0-9a-f]{24}[^/]*$", str(arguments[0]))
-    if part and "HOFZ_WORKER_NAME" in os.environ:
-        trap = f"{os.path.dirname(__file__)}/{'write' if arguments[2] & os.O_ACCMODE else 'read'}-{part[1]}"
+    global locked
+    if event == "fcntl.lockf":
+        locked = arguments[3]
+    if event != "open" or not arguments[1] or "HOFZ_WORKER_NAME" not in os.environ:
+        return
+    writes = arguments[2] & os.O_ACCMODE
+    own = re.search(r"/(\\d+)-[0-9a-f]{24}[^/]*$", str(arguments[0]))
+    if own or (arguments[1] == "r+" and str(arguments[0]).endswith("/output")):
+        trap = f"{os.path.dirname(__file__)}/{'write' if writes else 'read'}-{own[1] if own else locked}"
         try:
             os.rename(trap, f"{trap}.{os.getpid()}")
         except FileNotFoundError:
@@ -54,9 +62,9 @@ def folder(stack):
     return Path(tempfile.mkdtemp(dir=stack.root))
 
 
-def file_job(folder, **fields):
+def file_job(folder, name="a.wav", **fields):
     x = write_wav(folder / "in.wav", SAMPLES)
-    body = {"input": {"uri": f"{folder}/in.wav"}, "steps": ZERO_PHASE, "output": {"uri": f"{folder}/out/a.wav"}}
+    body = {"input": {"uri": f"{folder}/in.wav"}, "steps": ZERO_PHASE, "output": {"uri": f"{folder}/out/{name}"}}
     return x, body | fields
 
 
@@ -75,12 +83,12 @@ def ended(stack, job):
     return until(lambda: (now := stack.job(job, wait=5))["ended_at"] and now)
 
 
-def check_output(stack, job, folder, x):
+def check_output(stack, job, folder, x, name="a.wav"):
     job = ended(stack, job)
     assert job["status"] == "succeeded", job["error"]
     assert job["parts"]["finished"] == job["parts"]["total"] > 4
-    assert_allclose(soundfile.read(folder / "out/a.wav")[0], signal.sosfiltfilt(SOS, x), atol=1e-6)
-    until(lambda: sorted(os.listdir(folder / "out")) == ["a.wav", "a.wav.hofz.json"], 10)
+    assert_allclose(soundfile.read(folder / "out" / name)[0], signal.sosfiltfilt(SOS, x), atol=1e-6)
+    until(lambda: sorted(os.listdir(folder / "out")) == [name, f"{name}.hofz.json"], 10)
     assert [each["type"] for each in stack.endings() if each["id"].startswith(job["id"])] == ["job.succeeded"]
     return job
 
@@ -190,14 +198,25 @@ def test_a_job_whose_parts_are_removed_midway_starts_again(stack, folder):
 
 
 def test_a_death_while_joining_loses_only_the_parts_whose_files_are_gone(stack, folder):
-    x, body = file_job(folder)
+    x, body = file_job(folder, "a.flac")
     job, worker = trapped(stack, "read-1", body)
     parts = stack.job(job)["parts"]
     assert parts["finished"] == parts["total"]
     for path in (folder / "out").glob(".*/3-*"):
         path.unlink()
     worker.kill()
-    assert check_output(stack, job, folder, x)["attempts"] == 3
+    assert check_output(stack, job, folder, x, "a.flac")["attempts"] == 3
+
+
+def test_a_part_whose_worker_dies_is_still_written_in_place(stack, folder):
+    x, body = file_job(folder)
+    until(lambda: len(stack.get("/v1/workers")["items"]) == 2)
+    job, worker = trapped(stack, "write-1", body)
+    (shared,) = (folder / "out").glob(".*/output")
+    inode = shared.stat().st_ino
+    worker.kill()
+    assert check_output(stack, job, folder, x)["attempts"] == 2
+    assert (folder / "out/a.wav").stat().st_ino == inode
 
 
 def test_finished_parts_outlast_the_death_of_the_whole_service(stack, folder):
@@ -206,6 +225,9 @@ def test_finished_parts_outlast_the_death_of_the_whole_service(stack, folder):
     job, _ = trapped(stack, "write-4", body)
     until(lambda: len(receipts(stack, job)) >= 3)
     finished = receipts(stack, job)
+    # The parts of an upload lie in the data folder, where some are now written in place.
+    _, upload_body = file_job(Path(tempfile.mkdtemp(dir=stack.root)), output={})
+    upload, _ = trapped(stack, "write-2", upload_body | {"input": {"file": stack.upload(folder / "in.wav")}})
     for each in [stack.process, *stack.descendants()]:
         if alive(each):
             each.kill()
@@ -222,5 +244,8 @@ def test_finished_parts_outlast_the_death_of_the_whole_service(stack, folder):
     ) as worker:
         check_output(stack, job, folder, x)
         log = [json.loads(line) for line in worker.log.read_text().splitlines() if "job.part_finished" in line]
-        assert log and not {str(each["part"]) for each in log} & set(finished)
+        redone = {str(each["part"]) for each in log if each["job"] == job["id"]}
+        assert redone and not redone & set(finished)
+        y, _ = soundfile.read(io.BytesIO(stack.http.get(ended(stack, upload)["result"]["url"]).content))
+        assert_allclose(y, signal.sosfiltfilt(SOS, x), atol=1e-6)
         test_an_upload_is_cut_and_only_its_result_is_kept(stack, folder)
