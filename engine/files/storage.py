@@ -10,6 +10,7 @@ import shutil
 import stat
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import field
@@ -28,6 +29,7 @@ from hofz.formats.scratch import working_folder
 from hofz.records import frozen
 
 _SAMPLED = 1 << 16
+_SYNC_PERIOD_S = 0.05
 
 
 def is_s3(uri: str) -> bool:
@@ -170,13 +172,17 @@ def syncing(path: Path) -> Iterator[None]:
     failures: list[OSError] = []
 
     def flush() -> None:
-        while not done.wait(0.05):
+        spent = 0.0
+        # A long sync shows that the disk is what the job waits for, so it gets no rest.
+        while not done.wait(max(_SYNC_PERIOD_S - spent, 0)):
+            start = time.monotonic()
             try:
                 sync(path)
             except FileNotFoundError:
-                continue
+                pass
             except OSError as error:  # the system reports a failed write only once
                 failures.append(error)
+            spent = time.monotonic() - start
 
     thread = threading.Thread(target=flush, daemon=True)
     thread.start()

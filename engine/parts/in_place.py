@@ -101,7 +101,7 @@ def range_of_output(folder: str, layout: Layout, part: int, start: int) -> Itera
         if not is_free:
             yield None
             return
-        with UncachedWriter(io.FileIO(path, "r+"), start, cached_bytes=0) as file:
+        with storage.syncing(Path(path)), UncachedWriter(io.FileIO(path, "r+"), start, cached_bytes=0) as file:
             yield cast(BinaryIO, file)
         os.fsync(output)
         os.pwrite(marks, _FINISHED, part)

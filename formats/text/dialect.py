@@ -89,8 +89,8 @@ class Dialect:
         return ABSENT if cell.lower() in self.missing else kind_of(cell)
 
     def kinds_of(self, cells: Sequence[str]) -> list[str]:
-        if are_plain_numbers(cells) and not numeric_marks(self.missing):
-            return [NUMBER] * len(cells)
+        if len(cells) > 1 and are_plain_numbers(cells[1:]) and not numeric_marks(self.missing):
+            return [self.kind(cells[0])] + [NUMBER] * (len(cells) - 1)  # the first is often a time
         return [self.kind(cell) for cell in cells]
 
     def is_number(self, cell: str) -> bool:

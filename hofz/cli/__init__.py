@@ -10,6 +10,7 @@ from argparse import Namespace
 from importlib import import_module
 
 from hofz.cli.parser import build_parser
+from hofz.cli.starting import start_quickly
 from hofz.errors import HofzError, SpecError
 
 
@@ -52,28 +53,9 @@ def main(arguments: list[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, before)
 
 
-class _WithoutPandas:
-    """Arrow imports pandas wherever it is installed, which takes half a second, and does well without it.
-
-    A format's library or a plug-in that asks for pandas itself still gets it.
-    """
-
-    @staticmethod
-    def find_spec(name: str, *_: object) -> None:
-        if name != "pandas":
-            return
-        frame = sys._getframe(1)
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("importlib"):
-            frame = frame.f_back
-        # Arrow's compiled code has no frames, so it appears as its caller.
-        if frame.f_globals.get("__name__", "").partition(".")[0] in ("hofz", "pyarrow"):
-            raise ModuleNotFoundError("the hofz command runs Arrow without pandas", name=name)
-
-
 def run() -> None:
-    """`main` as a process. Collecting garbage while importing, and again at exit, would add a third to a short run."""
-    gc.set_threshold(250_000)
-    sys.meta_path.insert(0, _WithoutPandas())
+    """`main` as a process."""
+    start_quickly()
     status = main()
-    gc.freeze()
+    gc.freeze()  # or all objects would be walked once more at exit
     sys.exit(status)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -16,11 +17,30 @@ from hofz.kernels.protocol import Host
 from hofz.kernels.spill import spill_file
 from hofz.records import frozen
 
+_LEAST_MAPPED_BYTES = 1 << 20  # each mapping holds a file descriptor, so they must be few
+
 
 @frozen
 class _OnDisk:
     offset: int
     size: int
+
+
+def _copied(descriptor: int, kept: _OnDisk) -> pa.Buffer:
+    content = pa.allocate_buffer(kept.size)  # Arrow's pool keeps its pages, which new bytes would not
+    if os.preadv(descriptor, [content], kept.offset) < kept.size:  # threads share the file's position
+        raise StorageError("a temporary file was cut short.")
+    return content
+
+
+def _mapped(descriptor: int, kept: _OnDisk) -> pa.Buffer:
+    """Only the columns that are used then cost anything. It is unmapped with the last of them."""
+    skipped = kept.offset % mmap.ALLOCATIONGRANULARITY
+    try:
+        pages = mmap.mmap(descriptor, skipped + kept.size, access=mmap.ACCESS_READ, offset=kept.offset - skipped)
+    except (OSError, ValueError):  # not every file system can
+        return _copied(descriptor, kept)
+    return pa.py_buffer(pages)[skipped:]
 
 
 class BatchStore:
@@ -47,10 +67,8 @@ class BatchStore:
         if not isinstance(kept, _OnDisk):
             return kept
         assert self._file
-        content = pa.allocate_buffer(kept.size)  # Arrow's pool keeps its pages, which new bytes would not
-        if os.preadv(self._file.fileno(), [content], kept.offset) < kept.size:  # threads share the file's position
-            raise StorageError("a temporary file was cut short.")
-        return pa.ipc.open_stream(content).read_next_batch()
+        fetch = _mapped if kept.size >= _LEAST_MAPPED_BYTES else _copied
+        return pa.ipc.open_stream(fetch(self._file.fileno(), kept)).read_next_batch()
 
 
 class Batches:

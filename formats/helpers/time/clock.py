@@ -146,18 +146,26 @@ class Timeline:
         return replace(self.spread(track), fs=self.fs or track.fs)
 
 
-def _overlapping(times: Iterable[Host]) -> Iterator[tuple[int, Host]]:
-    """Large chunks that share their last value with the next, and the row that each starts at."""
+def _overlapping(times: Iterable[Host], rows: int) -> Iterator[tuple[int, Host]]:
+    """Large chunks that share their last value with the next, and the row that each starts at.
+
+    Each overwrites the one before, as new memory would cost more than the analysis.
+    """
     cursor = Cursor(part[None] for part in times)
-    chunk = cursor.take(_CHUNK).ravel()
-    first = 0
-    more = cursor.take(_CHUNK).ravel()
-    while len(more) == _CHUNK:  # a shorter rest joins the chunk before it, being too little to judge by itself
-        yield first, chunk
-        first += len(chunk) - 1
-        chunk = np.append(chunk[-1], more)
-        more = cursor.take(_CHUNK).ravel()
-    yield first, np.append(chunk, more)
+    chunk = np.empty(min(rows, 2 * _CHUNK))
+    filled = 0
+    while cursor.position < rows:
+        left = rows - cursor.position
+        first = cursor.position - filled
+        # A shorter rest joins the chunk before it, being too little to judge by itself.
+        for piece in cursor.pieces(_CHUNK if left >= 2 * _CHUNK else left):
+            chunk[filled : filled + piece.size] = piece[0]
+            filled += piece.size
+        if cursor.position == rows - left:
+            raise FormatError("its times end before its rows do.")
+        yield first, chunk[:filled]
+        chunk[0] = chunk[filled - 1]
+        filled = 1
 
 
 def _without_extra_rows(steps: Host) -> Host:
@@ -237,10 +245,11 @@ def analyse(times: Callable[[], Iterable[Host]], rows: int) -> Timeline:
     gap_rows = [np.zeros(1, np.int64)]
     missing = [np.zeros(1, np.int64)]
     step = jitter = spanned = intervals = 0.0
-    for first, t in _overlapping(times()):
+    room_for_steps = np.empty(min(rows, 2 * _CHUNK))
+    for first, t in _overlapping(times(), rows):
         if not np.isfinite(t).all():
             return Timeline(rows, irregular=f"row {first + int(np.argmin(np.isfinite(t))) + 1:,} has no time")
-        steps = np.diff(t)
+        steps = np.subtract(t[1:], t[:-1], out=room_for_steps[: len(t) - 1])
         even = _even_step(t, steps)
         step = step or even or _usual_step(t)
         if not step:
