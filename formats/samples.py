@@ -144,16 +144,23 @@ class StoredSamples:
             return Scaling(own(old.scale), own(old.offset), tuple(map(own, old.marks)), old.valid)
 
         def read(start: int, stop: int, block_length: int) -> Iterator[StoredBlock]:
+            of_file = scaling = None
             # The blocks that are read hold all the channels, so they are shorter in proportion.
             for block in self.read(start, stop, max(block_length * len(rows) // channels, 1)):
-                yield replace(block, values=block.values[chosen], scaling=block.scaling and own_scaling(block.scaling))
+                if block.scaling is not of_file:  # a scaling keeps what it has found out about itself
+                    of_file = block.scaling
+                    scaling = of_file and own_scaling(of_file)
+                yield replace(block, values=block.values[chosen], scaling=scaling)
 
         return replace(self, read=read, scaling=own_scaling(self.scaling))
 
 
 @frozen
 class JoinedSamples:
-    """A `Reader` of several files, each of which may store its samples in another way."""
+    """A `Reader` of several files, each of which may store its samples in another way.
+
+    Unlike `stored`, it casts nothing to the track's type. That of long integers could not hold a pause's NaN.
+    """
 
     read: Reader
     stored: StoredSamples

@@ -16,9 +16,9 @@ from hofz.records import frozen
 Host: TypeAlias = NDArray[Any]
 
 _FEW_CHANNELS = 8
+_MODERATE_SCALING = 1e18  # times 2^64, it is still within float32
 
 # NumPy has no type of three bytes. The value is high * 65,536 + low.
-_MODERATE_SCALING = 1e18  # times 2^64, it is still within float32
 INT24 = np.dtype([("low", "<u2"), ("high", "i1")])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from hofz.engine.fields import BaseOutput
 from hofz.engine.monitor import Monitor
 from hofz.engine.outcome import Outcome
-from hofz.engine.streams.chains import stored_outputs
+from hofz.engine.streams.chains import host_outputs, stored_outputs
 from hofz.engine.streams.context import StreamContext
 from hofz.engine.streams.costs import affordable_designs
 from hofz.engine.streams.designs import distinct
@@ -60,7 +60,7 @@ class _FilteredTrack:
 
         def read(_: int) -> Iterator[Host]:
             if self.is_on_device:
-                return (block.values for block in encoded(None))
+                return host_outputs(pieces(), context, 0)
             blocks = context.monitor.watch("compute", pieces())
             return (_as_carried(block, own.dtype) for block in blocks) if is_only_carried else blocks
 

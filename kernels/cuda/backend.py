@@ -31,6 +31,7 @@ from hofz.kernels.cuda.constants import constant, table, tables
 from hofz.kernels.cuda.failures import CUDA_ERRORS, translated
 from hofz.kernels.cuda.forks import FORKED
 from hofz.kernels.cuda.launch import Grid, launch
+from hofz.kernels.cuda.peaks import peaks
 from hofz.kernels.doubts import is_too_long_for_float32
 from hofz.kernels.integers import power_of_two_up_to
 from hofz.kernels.portable import Arrived
@@ -189,7 +190,7 @@ class CudaBackend:
         return runs.all_true(conditions)
 
     def peaks(self, x: Array) -> Array:
-        return runs.peaks(x)
+        return peaks(x)
 
     def valid_runs(self, x: Array) -> Runs:
         return runs.valid_runs(x)

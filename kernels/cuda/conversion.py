@@ -16,6 +16,7 @@ from hofz.kernels.cuda import checks, transfers
 from hofz.kernels.cuda.constants import constant
 from hofz.kernels.cuda.launch import WARP, launch, step
 from hofz.kernels.cuda.matrix import Matrix, is_readable, part_type
+from hofz.kernels.cuda.peaks import peaks
 from hofz.kernels.protocol import Array, Fetch, Host, Sent
 from hofz.records import frozen
 
@@ -164,12 +165,12 @@ class _Integers:
     """A `Fetch` of quantised samples."""
 
     samples: transfers.Download
-    peaks: transfers.Download | None  # of each warp
+    peak: transfers.Download | None
     tally: transfers.Download  # which comes down last
 
     def result(self) -> Encoded:
         clipped, gaps = self.tally.values()[0].item()
-        peak = float(self.peaks.values().max(initial=0)) if self.peaks else None
+        peak = float(self.peak.values()[0]) if self.peak else None
         return Encoded(self.samples.values(), clipped, gaps, peak)
 
 
@@ -187,10 +188,11 @@ def _quantised(y: Array, encoding: Encoding) -> Fetch:
     reading = *source, row_bits, source.is_interleaved
     rules = *_table([encoding.scale, encoding.offset]), float(encoding.lowest), float(encoding.highest), encoding.gap
     writing = target, row_step, column_step, target.itemsize
-    peaks = cupy.empty(grid.blocks * grid.threads // WARP if encoding.wants_peak else 0)
-    launch("convert", "quantise", grid, *reading, *rules, *writing, tally, encoding.wants_peak, peaks)
+    of_warps = cupy.empty(grid.blocks * grid.threads // WARP if encoding.wants_peak else 0)
+    launch("convert", "quantise", grid, *reading, *rules, *writing, tally, encoding.wants_peak, of_warps)
     samples = transfers.download(target)
-    return _Integers(samples, transfers.download(peaks) if encoding.wants_peak else None, transfers.download(tally))
+    peak = transfers.download(peaks(of_warps[None])) if encoding.wants_peak else None
+    return _Integers(samples, peak, transfers.download(tally))
 
 
 def _dense(y: Array) -> cupy.ndarray:

@@ -1,4 +1,4 @@
-"""Gaps and peaks of a signal on the device, and copies of the stretches between gaps."""
+"""Gaps of a signal on the device, and copies of the stretches between gaps."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from hofz.kernels.cuda import checks, transfers
 from hofz.kernels.cuda.conversion import contiguous
-from hofz.kernels.cuda.launch import WARP, Grid, launch
+from hofz.kernels.cuda.launch import Grid, launch
 from hofz.kernels.cuda.matrix import CELLS, THREADS, Matrix, part_type
 from hofz.kernels.integers import ceil_div
 from hofz.kernels.protocol import Array, Host, Runs
@@ -34,17 +34,6 @@ def all_finite(x: Array) -> bool:
 
 def all_true(conditions: Array) -> bool:
     return _inspect(conditions, wants_true=True)
-
-
-def peaks(x: Array) -> Array:
-    """Those of the pieces of each row, and then the peaks of those."""
-    if not x.size:
-        zeros: Array = cupy.zeros(len(x))
-        return zeros
-    pieces = ceil_div(x.shape[1], CELLS)
-    largest: Array = cupy.empty((len(x), pieces))
-    launch("runs", "peaks", Grid.covering(largest.size * WARP, THREADS), *Matrix.of(x), largest)
-    return largest[:, 0] if pieces == 1 else peaks(largest)
 
 
 def _gap_edges(x: Array, room: int) -> Host:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 
 from hofz.errors import FormatError
@@ -53,24 +52,8 @@ def _account(grid: Grid, timing: Timing, name: str) -> str:
     return "; ".join(clauses) + "."
 
 
-def _planned(
-    track: Track,
-    seconds: Seconds,
-    options: ReadOptions,
-    resources: ExitStack,
-    name: str = "",
-    stated_fs: float | None = None,
-    may_start_late: bool = False,
-) -> tuple[Grid, str]:
-    if track.length < 2:
-        raise FormatError(f"{name or 'it'} has fewer than two rows, so there is nothing to regrid.")
-    head = head_of(track)[measured_rows(track)]
-    timing = timing_of(seconds, track.length, head, options.max_gap_s, stated_fs, resources)
-    fs = options.regrid_hz if isinstance(options.regrid_hz, float) else _own_rate(timing)
-    grid = Grid(timing.times, timing.spacing, fs, 0.0, options.max_gap_s)
-    if may_start_late:
-        skipped = max(math.ceil((timing.times.first_s - grid.slack_s) * fs), 0)
-        grid = replace(grid, start_s=min(skipped, grid.length - 1) / fs)
+def _refuse_if_too_large(grid: Grid, timing: Timing) -> None:
+    fs = grid.fs
     if grid.length > max(_MOST_POINTS, _MOST_POINTS_A_ROW * grid.rows):
         raise FormatError(
             f"{grid.rows:,} rows over {timing.times.last_s:.6g} s would become {grid.length:,} samples at {fs:g} Hz. "
@@ -81,7 +64,6 @@ def _planned(
             f"its rows come at up to {1 / timing.spacing.shortest_lasting_s:.4g} Hz, over {_MOST_OVERSAMPLING // 2:,} "
             f"times the grid's {fs:g} Hz. Check --time-unit, or give --regrid auto and lower the rate with --resample."
         )
-    return grid, _account(grid, timing, name)
 
 
 def plan(
@@ -101,12 +83,22 @@ def plan(
         stated_fs: a rate that the file states, and that its stamps keep pace with.
         may_start_late: lets the grid start after the first stamp, where a coarse clock puts the first row later.
     """
-    grid, account = _planned(track, seconds, options, recording.resources, name, stated_fs, may_start_late)
+    if track.length < 2:
+        raise FormatError(f"{name or 'it'} has fewer than two rows, so there is nothing to regrid.")
+    head = head_of(track)[measured_rows(track)]
+    timing = timing_of(seconds, track.length, head, options.max_gap_s, stated_fs, recording.resources)
+    fs = options.regrid_hz if isinstance(options.regrid_hz, float) else _own_rate(timing)
+    grid = Grid(timing.times, timing.spacing, fs, 0.0, options.max_gap_s)
+    if may_start_late:
+        skipped = max(math.ceil((timing.times.first_s - grid.slack_s) * fs), 0)
+        grid = replace(grid, start_s=min(skipped, grid.length - 1) / fs)
+    _refuse_if_too_large(grid, timing)
     if options.regrid_hz == "auto":
         recording.inferred("rate", f"{grid.fs:.10g} Hz", "the usual step of the stamps, for the option --regrid auto")
     else:
         recording.stated("rate", f"{grid.fs:.10g} Hz", "the option --regrid")
     recording.details["regridded"] = "cubic interpolation"
+    account = _account(grid, timing, name)
     told = [warning for warning in recording.warnings if " are regridded to " in warning]
     if account not in told and len(told) < _MOST_ACCOUNTS:
         recording.warnings.append(account)

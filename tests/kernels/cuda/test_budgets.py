@@ -3,6 +3,7 @@
 import gc
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice, repeat
 
 import numpy as np
@@ -259,6 +260,15 @@ def test_a_file_crosses_the_bus_as_it_is_stored_with_no_copy_on_the_host(gpu, cu
     assert 0 <= cost.bytes_up - block_bytes <= SMALL_BYTES and 0 <= cost.bytes_down - block_bytes <= SMALL_BYTES
     assert (cost.waits, cost.plans, cost.pageable_bytes) == (1, 0, 0) and cost.launches <= 18
     assert abs(cost.allocations) < 0.15  # how far the threads get ahead of each other decides a few buffers
+
+
+def test_the_peak_of_a_calibrated_signal_comes_down_as_one_number(gpu, cuda, cli, tmp_path):
+    def run(flags, blocks):
+        source = sound(tmp_path, "int16", np.zeros((blocks * LENGTH, CHANNELS)))
+        job(cli, "filter", source, tmp_path / "out.wav", *flags, "--dtype", "int16")
+
+    plain, calibrated = (job_cost(gpu, cuda, partial(run, flags)) for flags in (["--lowpass", 300], ["--gain", 2]))
+    assert calibrated.bytes_down - plain.bytes_down == 8 and calibrated.waits == 1
 
 
 @pytest.mark.parametrize("steps", [[], ["--highpass", 100, "--zero-phase"]], ids=["as it is", "filtered"])
