@@ -62,9 +62,12 @@ def new_part(folder: str, name: str) -> Iterator[BinaryIO]:
 
 
 def _new_file(path: Path) -> Iterator[BinaryIO]:
-    with path.open("wb") as file, storage.syncing(path):
+    path.unlink(missing_ok=True)
+    # Appending, so that a file which someone cuts short stays short, and gets no hole.
+    with path.open("ab") as file, storage.syncing(path):
         yield file
-    storage.sync(path)
+        file.flush()
+        os.fsync(file.fileno())  # not by its name: that a part's file is lost is for the joining to find
     storage.sync(path.parent)
 
 

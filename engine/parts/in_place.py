@@ -95,16 +95,33 @@ def range_of_output(folder: str, layout: Layout, part: int, start: int) -> Itera
             fcntl.lockf(marks, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, part)
             # Open from before the first write, so that its sync reports every one that failed.
             output = stack.enter_context(io.FileIO(path, "r+")).fileno()
+            writer = stack.enter_context(UncachedWriter(io.FileIO(path, "r+"), start, cached_bytes=0))
             is_free = os.pread(marks, 1, part) == _UNFINISHED and os.fstat(output).st_size == layout.size
         except OSError:
             is_free = False
         if not is_free:
             yield None
             return
-        with storage.syncing(Path(path)), UncachedWriter(io.FileIO(path, "r+"), start, cached_bytes=0) as file:
+        file = _AllButLastByte(writer)
+        with storage.syncing(Path(path)), writer:
             yield cast(BinaryIO, file)
+        # A file that someone has cut short stays so. Its last byte would hide the hole from the joining.
+        if os.fstat(output).st_size == layout.size:
+            os.pwrite(output, file.held, writer.tell())
         os.fsync(output)
         os.pwrite(marks, _FINISHED, part)
+
+
+class _AllButLastByte:
+    def __init__(self, file: UncachedWriter) -> None:
+        self._file = file
+        self.held = b""
+
+    def write(self, data: memoryview) -> None:
+        if len(data):
+            self._file.write(self.held)
+            self._file.write(data[:-1])
+            self.held = bytes(data[-1:])
 
 
 def is_intact(folder: str) -> bool:
@@ -118,14 +135,14 @@ def is_intact(folder: str) -> bool:
 def link_output(folder: str, layout: Layout, target: Path) -> bool:
     """For when every part is finished in place. False if the frames have to be copied after all."""
     path = f"{folder}/{OUTPUT}"
-    with open(path, "rb") as file:
-        header = file.read(len(layout.header))
-        file.seek(layout.frame_bytes, os.SEEK_CUR)
-        trailer = file.read(len(layout.trailer) + 1)
-    if (header, trailer) != (layout.header, layout.trailer):
-        return False
     try:
+        with open(path, "rb") as file:
+            header = file.read(len(layout.header))
+            file.seek(layout.frame_bytes, os.SEEK_CUR)
+            trailer = file.read(len(layout.trailer) + 1)
+        if (header, trailer) != (layout.header, layout.trailer):
+            return False
         os.link(path, target)
-    except OSError:  # a file system without links, or a target on another one
+    except OSError:  # the file has just been lost, or its file system has no links
         return False
     return True

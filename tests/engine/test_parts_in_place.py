@@ -128,6 +128,47 @@ def test_a_lost_output_does_not_come_back_with_zeros(cut_job, loss):
     assert is_right()
 
 
+@pytest.mark.parametrize("loss", [Path.unlink, lambda path: os.truncate(path, 100)])
+@pytest.mark.parametrize("part", [1, 2])
+def test_an_output_that_is_lost_while_a_part_is_written_is_noticed(monkeypatch, rng, loss, part):
+    soundfile.write("in.wav", rng.uniform(-1, 1, 9000), FS, "FLOAT")
+    Runner().run(job_of("in.wav", "whole.wav", STEPS, fs=None))
+    job = job_of("in.wav", "out.wav", STEPS, fs=None)
+    cut = planned(job, 3000)
+    write = Segment.write
+
+    def write_after_loss(self, blocks, file):
+        if self.part == part:
+            loss(shared(cut))
+        write(self, blocks, file)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Segment, "write", write_after_loss)
+        receipts = [Runner().run_part(job, cut, index, Monitor(), "t") for index in range(3)]
+    with pytest.raises(PartsLost) as lost:
+        joined(job, cut, receipts)
+    assert lost.value.indices == list(range(part + 1))
+    for index in lost.value.indices:
+        receipts[index] = Runner().run_part(job, cut, index, Monitor(), "again")
+    joined(job, cut, receipts)
+    assert is_right()
+
+
+def test_a_parts_own_file_that_is_cut_short_while_it_is_written_is_noticed(cut_job, monkeypatch):
+    job, cut = cut_job
+    shared(cut).unlink()
+
+    def write(self, blocks, file):
+        file.write(bytes(self.size - 10))
+        file.flush()
+        os.truncate(file.name, 100)
+        file.write(bytes(10))
+
+    monkeypatch.setattr(Segment, "write", write)
+    with pytest.raises(PartsLost):
+        joined(job, cut, run_parts(job, cut))
+
+
 def test_a_join_that_died_before_publishing_loses_nothing(cut_job):
     job, cut = cut_job
     receipts = run_parts(job, cut)
