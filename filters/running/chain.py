@@ -24,11 +24,13 @@ from hofz.filters.running.runner import End, LinearRunner
 from hofz.filters.running.spool import SpoolStorage
 from hofz.filters.running.transfers import fetched, sent
 from hofz.kernels.blocks import SHORTEST_BLOCK, sliced
+from hofz.kernels.integers import ceil_div
 from hofz.kernels.protocol import Array, Backend, Host
 
 Gaps = Literal["split", "interpolate", "error"]
 T = TypeVar("T")
 
+_MOST_HELD_BLOCKS = 3
 _SMALLEST_BLOCK = 1 << 12
 _BUS_BLOCK_BYTES = 32 << 20  # a file job has about a dozen blocks under way, which must fit the pinned ring
 _GLANCE = 1 << 14  # samples searched for a gap before a record is taken to have none
@@ -147,13 +149,16 @@ class Chain:
         self._store = SpoolStorage(backend, streaming=True, block_samples=block_samples)
         links = Links(plan, self._store, channels, gaps, (self.work_dtype, self.dtype), origin)
         self._checked = DeferredChecks(links, backend)
-        self._growth = max(accumulate((stage.up / stage.down for stage in plan.running_stages), mul, initial=1.0))
+        rates = list(accumulate((stage.up / stage.down for stage in plan.running_stages), mul, initial=1.0))
+        self._growth = max(rates)
+        self._held_blocks = sum(min(rate, 1) for rate in rates[:-1])  # each stage holds its input while the next works
         self.block_length = self._block_length(channels, np.dtype(dtype), plan.rate_ratio[1])
 
     def _block_length(self, channels: int, given: np.dtype, down: int) -> int:
         """That in which it is best fed. On a device, each stage then has outputs of one shape, which fit a block."""
         if not self._store.on_device:
-            return max(self._store.block_samples // channels, SHORTEST_BLOCK)
+            shrinking = max(self._held_blocks / _MOST_HELD_BLOCKS, 1)  # or memory would grow with the chain's length
+            return max(int(self._store.block_samples / shrinking) // channels, SHORTEST_BLOCK)
         samples = min(self._store.block_samples, _BUS_BLOCK_BYTES // given.itemsize)
         length = max(int(samples / self._growth) // channels, SHORTEST_BLOCK)
         return length - length % down or length
@@ -185,7 +190,15 @@ class Chain:
     def _outputs(self, blocks: Iterable[InputBlock]) -> Iterator[Array]:
         if self.backend.defers_checks:
             return self._checked.run(piece for block in blocks for piece in self._pieces(block))
+        if self._held_blocks > _MOST_HELD_BLOCKS:
+            blocks = (piece for block in blocks for piece in self._shortened(block))
         return (y for block in blocks for y in self._checked.links.feed(block))
+
+    def _shortened(self, block: InputBlock) -> Iterator[InputBlock]:
+        """A reader may give more than it was asked for, such as whole chunks of its file."""
+        x = block.values()
+        length = ceil_div(x.shape[1], max(x.shape[1] // self.block_length, 1))
+        return (InputBlock.of(piece, block.is_gapless) for piece in sliced(x, max(length, 1)))
 
     def _pieces(self, block: InputBlock) -> Iterator[InputBlock]:
         """Cut so that no stage makes more than a block of each, since the outputs wait for their checks."""

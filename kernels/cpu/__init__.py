@@ -5,6 +5,7 @@ The kernels that IIR filters do not need are imported on first use, so that a sh
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,14 @@ class CpuBackend(PortableOperations):
         if x.size >= conversion.FEWEST_SAMPLES and conversion.reads_in_place(x, np.dtype(dtype)):
             return conversion.decode(x, UNSCALED, np.dtype(dtype))
         return memory.to_rows(x, dtype)
+
+    def joined(self, blocks: Sequence[Array]) -> Array:
+        shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+        if math.prod(shape) < conversion.FEWEST_SAMPLES or not memory.has_plain_rows(max(blocks, key=np.size)):
+            return super().joined(blocks)
+        return np.concatenate(
+            blocks, axis=1, out=buffers.empty(shape, np.result_type(*{each.dtype for each in blocks}))
+        )
 
     def decode(self, stored: Host, scaling: Scaling, dtype: np.dtype) -> Host:
         if stored.size >= conversion.FEWEST_SAMPLES and conversion.can_decode(stored.dtype, dtype):
