@@ -47,13 +47,13 @@ def locate(segments: list[Segment], folder: str, places: list[Place]) -> list[Se
     """The segments, with their offsets in the files that hold them. Raises if any such file is not as it was left."""
     located = [replace(each, offset=places[each.part].before + each.offset) for each in segments]
     file_sizes = {each.part: each.offset + each.size + places[each.part].after for each in located}
-
-    def is_lost(part: int) -> bool:
-        name = places[part].name
-        if name == in_place.OUTPUT and not in_place.is_intact(folder):
-            return True
-        return (storage.identity(f"{folder}/{name}") or {}).get("size") != file_sizes[part]
-
-    if lost := list(filter(is_lost, file_sizes)):
+    sizes_now = {name: _size_if_intact(folder, name) for name in {places[part].name for part in file_sizes}}
+    if lost := [part for part, size in file_sizes.items() if sizes_now[places[part].name] != size]:
         raise PartsLost(lost)
     return located
+
+
+def _size_if_intact(folder: str, name: str) -> int | None:
+    if name == in_place.OUTPUT and not in_place.is_intact(folder):
+        return None
+    return (storage.identity(f"{folder}/{name}") or {}).get("size")

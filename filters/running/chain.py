@@ -151,14 +151,14 @@ class Chain:
         self._checked = DeferredChecks(links, backend)
         rates = list(accumulate((stage.up / stage.down for stage in plan.running_stages), mul, initial=1.0))
         self._growth = max(rates)
-        self._held_blocks = sum(min(rate, 1) for rate in rates[:-1])  # each stage holds its input while the next works
+        held_blocks = sum(min(rate, 1) for rate in rates[:-1])  # each stage holds its input while the next works
+        self._shrinking = max(held_blocks / _MOST_HELD_BLOCKS, 1)  # of the host's blocks, so that memory stays the same
         self.block_length = self._block_length(channels, np.dtype(dtype), plan.rate_ratio[1])
 
     def _block_length(self, channels: int, given: np.dtype, down: int) -> int:
         """That in which it is best fed. On a device, each stage then has outputs of one shape, which fit a block."""
         if not self._store.on_device:
-            shrinking = max(self._held_blocks / _MOST_HELD_BLOCKS, 1)  # or memory would grow with the chain's length
-            return max(int(self._store.block_samples / shrinking) // channels, SHORTEST_BLOCK)
+            return max(int(self._store.block_samples / self._shrinking) // channels, SHORTEST_BLOCK)
         samples = min(self._store.block_samples, _BUS_BLOCK_BYTES // given.itemsize)
         length = max(int(samples / self._growth) // channels, SHORTEST_BLOCK)
         return length - length % down or length
@@ -190,7 +190,7 @@ class Chain:
     def _outputs(self, blocks: Iterable[InputBlock]) -> Iterator[Array]:
         if self.backend.defers_checks:
             return self._checked.run(piece for block in blocks for piece in self._pieces(block))
-        if self._held_blocks > _MOST_HELD_BLOCKS:
+        if self._shrinking > 1:
             blocks = (piece for block in blocks for piece in self._shortened(block))
         return (y for block in blocks for y in self._checked.links.feed(block))
 

@@ -38,9 +38,8 @@ class CpuBackend(PortableOperations):
         shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
         if math.prod(shape) < conversion.FEWEST_SAMPLES or not memory.has_plain_rows(max(blocks, key=np.size)):
             return super().joined(blocks)
-        return np.concatenate(
-            blocks, axis=1, out=buffers.empty(shape, np.result_type(*{each.dtype for each in blocks}))
-        )
+        dtype = np.result_type(*{block.dtype for block in blocks})
+        return np.concatenate(blocks, axis=1, out=buffers.empty(shape, dtype))
 
     def decode(self, stored: Host, scaling: Scaling, dtype: np.dtype) -> Host:
         if stored.size >= conversion.FEWEST_SAMPLES and conversion.can_decode(stored.dtype, dtype):

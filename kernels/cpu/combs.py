@@ -60,21 +60,6 @@ def _emit_for_value(builder: ir.IRBuilder, value: ir.Value, among: range, emit: 
 
 
 @giving_lanes
-def folded(typing: Context, vector: Vector) -> Typed:
-    """The sum of its registers."""
-    result = Vector(vector.dtype, lanes_in(vector.dtype, REGISTER))
-
-    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-        value = args[0]
-        while (half := value.type.count // 2) >= result.lanes:
-            low, high = (emit_shuffle(builder, value, value, list(range(first, first + half))) for first in (0, half))
-            value = builder.fadd(low, high)
-        return value
-
-    return result(vector), build
-
-
-@giving_lanes
 def plus_products(typing: Context, sums: Vector, x: types.CPointer, h: types.CPointer, taps: types.Type) -> Typed:
     """sums[i] plus each h[k] x[i + k], for 1 to MOST_TEETH registers of taps.
 

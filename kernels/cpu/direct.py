@@ -6,7 +6,7 @@ import numpy as np
 
 from hofz.kernels.cpu.buffers import CACHE_LINE
 from hofz.kernels.cpu.chunks import CHUNK, Chunked, Chunking, Source, in_chunks, inputs_from
-from hofz.kernels.cpu.combs import MOST_TEETH, folded, plus_products
+from hofz.kernels.cpu.combs import MOST_TEETH, plus_products
 from hofz.kernels.cpu.simd import (
     REGISTER,
     Pointer,
@@ -22,6 +22,7 @@ from hofz.kernels.cpu.simd import (
     stack,
     store,
     store_past_cache,
+    sum_of_registers,
     total,
 )
 from hofz.kernels.doubts import TINY
@@ -30,7 +31,7 @@ from hofz.kernels.jit import helper, kernel
 from hofz.kernels.protocol import Host, Sensitivity, Span
 
 _OUTPUTS = 256  # bytes of output that the kernel holds in registers
-_SIZES = CHUNK * REGISTER // _OUTPUTS
+_SIZES = CHUNK * REGISTER // _OUTPUTS  # numbers: a register for each vector of a chunk's outputs
 _AHEAD = 2048  # bytes: the input is asked for this far ahead
 _UNCACHED_BYTES = 32 << 20  # so large an output leaves the cache before anything reads it
 
@@ -84,7 +85,7 @@ def _fir(
                 store_past_cache(out, i, sums)
             else:
                 store(out, i, sums)
-            store(sizes, vector * lanes(h, REGISTER), folded(magnitude(sums)))
+            store(sizes, vector * lanes(h, REGISTER), sum_of_registers(magnitude(sums)))
         whole = length - length % width
         for i in range(whole, length):
             out[i] = rest[i - whole]

@@ -272,16 +272,31 @@ def splat(typing: Context, value: types.Type, width: types.Type) -> Typed:
     return vector(value, width), lambda context, builder, _, args: _broadcast(context, builder, args[0], value, vector)
 
 
-def _folding(combine: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]) -> Callable[..., float]:
-    """Makes one number of a vector, by combining its halves again and again."""
+Combine: TypeAlias = Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
+
+
+def _emit_fold(builder: ir.IRBuilder, value: ir.Value, combine: Combine, lanes: int) -> ir.Value:
+    """Combines a vector's halves again and again, until it has so many lanes."""
+    while (half := value.type.count // 2) >= lanes:
+        halves = (emit_shuffle(builder, value, value, list(range(first, first + half))) for first in (0, half))
+        value = combine(builder, *halves)
+    return value
+
+
+@giving_lanes
+def sum_of_registers(typing: Context, vector: Vector) -> Typed:
+    result = Vector(vector.dtype, lanes_in(vector.dtype, REGISTER))
+    return result(vector), lambda context, builder, _, args: _emit_fold(
+        builder, args[0], ir.IRBuilder.fadd, result.lanes
+    )
+
+
+def _folding(combine: Combine) -> Callable[..., float]:
+    """Makes one number of a vector."""
 
     def fold(typing: Context, vector: Vector) -> Typed:
         def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-            value = args[0]
-            for size in _halvings(vector.lanes):
-                halves = (emit_shuffle(builder, value, value, list(range(first, first + size))) for first in (0, size))
-                value = combine(builder, *halves)
-            return builder.extract_element(value, _I32(0))
+            return builder.extract_element(_emit_fold(builder, args[0], combine, 1), _I32(0))
 
         return vector.dtype(vector), build
 
